@@ -83,7 +83,7 @@ def compile_time(script, stock, shot):
 
 
 def shot_file_figures(shot):
-    from labscript_fesh.script.simulation import simulate
+    from labscript_fesh.simulate.simulation import simulate
 
     simulate(EXAMPLES / "paper_shot.py", shot, None, {})
     import h5py

@@ -40,7 +40,7 @@ stop({seconds})
 
 def compile_shot(folder, seconds, amps):
     """The paper's shot with a longer hold. Gives its file and its length."""
-    from labscript_fesh.script.runner import compile_script
+    from labscript_fesh.simulate.runner import compile_script
 
     def copy(name, changes):
         text = (EXAMPLES / name).read_text("utf-8")
@@ -59,7 +59,7 @@ def compile_shot(folder, seconds, amps):
 
 def compile_four(folder, seconds, amps):
     """Four coils, each with a window of 0.1 s. Gives the file and the shot's length."""
-    from labscript_fesh.script.runner import compile_script
+    from labscript_fesh.simulate.runner import compile_script
 
     (folder / "four.py").write_text(FOUR.format(amps=amps, seconds=seconds), "utf-8")
     compile_script(folder / "four.py", folder / "shot.h5")
@@ -86,7 +86,7 @@ def main(cases=CASES):
     import_module("labscript_utils.h5_lock")
     import h5py
 
-    from labscript_fesh.blacs_parts.session import Session
+    from labscript_fesh.blacs_parts.worker.session import Session
     from labscript_fesh.shot_file import read_coils
 
     random.seed(0)

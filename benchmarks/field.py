@@ -10,11 +10,11 @@ import numpy as np
 
 from labscript_fesh import GainSchedule
 from labscript_fesh.analysis import fit_eddy_currents, fit_mains
+from labscript_fesh.coil.eddy import EddyCurrents
+from labscript_fesh.coil.mains import Mains
 from labscript_fesh.driver import Controller
-from labscript_fesh.driver.port import READ_TIMEOUT
+from labscript_fesh.driver.link.port import READ_TIMEOUT
 from labscript_fesh.program import CoilSettings, Timeline
-from labscript_fesh.program.eddy import EddyCurrents
-from labscript_fesh.program.mains import Mains
 from labscript_fesh.virtual.protocol_virtual import Serial
 
 ROOT = Path(__file__).parents[1]

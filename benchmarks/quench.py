@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 def field(script: Path) -> tuple:
     """From the validation ADC, which is outside the loop."""
     from labscript_fesh import analysis
-    from labscript_fesh.script.simulation import simulate
+    from labscript_fesh.simulate.simulation import simulate
 
     simulate(script, path := script.with_suffix(".h5"), "virtual://coil?heat=1", {})
     shot = analysis.load_shot(path, "quench")

@@ -4,13 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .coil.gains import Gains, GainSchedule
     from .errors import FeshError
-    from .program.gains import Gains, GainSchedule
 
 __version__ = "0.2.0"
 __all__ = ["FeshError", "GainSchedule", "Gains"]
 
-_HOMES = {"FeshError": ".errors", "Gains": ".program.gains", "GainSchedule": ".program.gains"}
+_HOMES = {"FeshError": ".errors", "Gains": ".coil.gains", "GainSchedule": ".program.gains"}
 
 
 def __getattr__(name: str) -> Any:

@@ -17,12 +17,12 @@ from blacs.tab_base_classes import (
 from labscript_utils.shared_drive import path_to_agnostic
 from qtutils import inmain_later
 
-from .blacs_parts.number_box import Refuse, guard_output
-from .blacs_parts.overview import Overview
-from .blacs_parts.panel import Panel, is_open_loop
 from .blacs_parts.reports import Reading, ShotReport
 from .blacs_parts.routes import Report, TabEnd
-from .blacs_parts.shot_queue import ShotQueue
+from .blacs_parts.tab.number_box import Refuse, guard_output
+from .blacs_parts.tab.overview import Overview
+from .blacs_parts.tab.panel import Panel, is_open_loop
+from .blacs_parts.tab.shot_queue import ShotQueue
 from .blacs_parts.wiring import connections, running_coils
 from .driver import State
 

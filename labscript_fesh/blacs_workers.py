@@ -8,7 +8,7 @@ from labscript_utils.shared_drive import path_to_local
 
 from .blacs_parts.reports import Reading
 from .blacs_parts.routes import Ports, WorkerEnd
-from .blacs_parts.session import Session
+from .blacs_parts.worker.session import Session
 from .errors import FeshError
 from .shot_file import Coil
 

@@ -20,13 +20,13 @@ from gateware_amaranth.interface.converters import CLOCK_HZ
 from gateware_amaranth.interface.records import Drive
 
 from . import shot_file
+from .coil.gains import Gains, GainSchedule
+from .coil.settings import table_properties
 from .errors import InputError
 from .program import CoilSettings, Timeline
-from .program.config import config_registers
-from .program.gains import Gains, GainSchedule
-from .program.instructions import number
-from .program.settings import table_properties
 from .program.timeline import board_named, compile_together
+from .program.wire.config import config_registers
+from .program.written.instructions import number
 from .script import trigger
 from .script.caller import origin, script_errors
 from .script.files import load_eddy_currents, load_field, load_gains, load_mains

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from gateware_amaranth.interface.records import ROWS, Drive, Kind
 
 from . import shot_file
+from .coil.gains import TERMS, GainSchedule
 from .program import Program
-from .program.gain_table import code_scales, schedule_from_rows
-from .program.gains import TERMS, GainSchedule
-from .program.playback import Playback
+from .program.wire.gain_table import code_scales, schedule_from_rows
+from .program.wire.playback import Playback
 
 __all__ = ["ClockInputParser", "DummyCardParser", "FeshbachServoParser"]
 

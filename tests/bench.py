@@ -10,9 +10,9 @@ import pytest
 from gateware_amaranth.interface import frames
 from labscript_fesh import GainSchedule
 from labscript_fesh.driver import Controller
-from labscript_fesh.driver.link import Request
+from labscript_fesh.driver.link.requests import Request
 from labscript_fesh.program import CoilSettings, Program, Timeline
-from labscript_fesh.program.gain_table import gain_rows
+from labscript_fesh.program.wire.gain_table import gain_rows
 
 TS = 32e-6
 #: About 1 kHz on the default coil from 20 A up.

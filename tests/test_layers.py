@@ -20,7 +20,8 @@ LAYERS = [
         "runviewer_parsers": None,
         "register_classes": None,
         "unit_conversions": None,
-        "script": "The waveform methods, and running a shot script",
+        "script": "What runs inside a shot script, such as the waveform methods",
+        "simulate": "`fesh simulate`",
         "blacs_parts": "What the BLACS tab and worker are made of",
         "sandbox": "A throw-away labscript profile, and the demo in it",
     },
@@ -34,6 +35,7 @@ LAYERS = [
     {"driver": "`Controller`: the protocol over pyserial"},
     {"record": "Words from the board to traces; needs no port"},
     {"program": "Waveforms, gains and limits to tables, and back"},
+    {"coil": "What is known of a coil: settings, gains, power stage, eddy currents and mains"},
     {"calibration": "Gauss to amperes", "tables": "The one reader of users' CSV files"},
     {"errors": "`FeshError`", "files": None, "__version__": None},
 ]

@@ -14,8 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import interpolate, optimize
 
-from ..errors import InputError
-from ..program.eddy import (
+from ..coil.eddy import (
     LONGEST_TIME,
     MOST_TERMS,
     SHORTEST_TIME,
@@ -23,6 +22,7 @@ from ..program.eddy import (
     as_eddy_currents,
     relax,
 )
+from ..errors import InputError
 from .delay_scan import Scan, ScanFit
 from .inputs import Array, columns, finite
 

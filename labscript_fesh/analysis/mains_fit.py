@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from gateware_amaranth.interface.mains import TERMS
 
+from ..coil.mains import HIGHEST_HARMONIC, Mains
 from ..errors import InputError
-from ..program.mains import HIGHEST_HARMONIC, Mains
 from .delay_scan import Scan, ScanFit
 from .inputs import Array, finite, positive
 

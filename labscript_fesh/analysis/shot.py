@@ -15,9 +15,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..calibration import FieldCalibration
+from ..coil.eddy import EddyCurrents
+from ..coil.mains import Mains, cycle_length, line_turns
 from ..errors import InputError
-from ..program.eddy import EddyCurrents
-from ..program.mains import Mains, cycle_length, line_turns
 from ..shot_file.device import FORMAT_VERSION
 from .inputs import Array
 

@@ -1,1 +1,1 @@
-"""What the BLACS tab and worker are made of. Only `panel` and `plots` import Qt."""
+"""What the BLACS tab and worker are made of. The files here serve both."""

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..driver import Drive, Result, Status
-from ..driver.link import Statistics
+from ..driver.link.requests import Statistics
 from ..driver.status import Identity
 
 #: More than a plot has pixels across, and few enough that drawing does not hold BLACS up.

@@ -8,10 +8,10 @@ import labscript_utils.h5_lock  # noqa: F401
 # isort: split
 import h5py
 
+from ..coil.gains import Gains
+from ..coil.settings import table_properties
 from ..errors import FeshError
 from ..program import CoilSettings
-from ..program.gains import Gains
-from ..program.settings import table_properties
 from ..shot_file import Coil, read_coils
 
 _SETTINGS = {field.name for field in fields(CoilSettings)}

@@ -13,10 +13,10 @@ from tqdm import tqdm
 
 from gateware_amaranth.interface.frames import BAUD_RATES, DEFAULT_BAUD_RATE
 
+from ..coil.gains import GainSchedule
 from ..driver import Controller
 from ..errors import FeshError, InputError
 from ..program import CoilSettings
-from ..program.gains import GainSchedule
 from ..tuning import Measurement, Response, plot_response
 from ..tuning.measurement import DUTY_CYCLE, SIGNALS
 

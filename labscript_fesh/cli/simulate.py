@@ -47,11 +47,11 @@ def run(args: argparse.Namespace) -> int:
     # labscriptlib still imports, since it went on the path when Python started.
     if "labscript_utils" not in sys.modules:
         throwaway_profile()
-    from ..script.runner import first_shot_globals
-    from ..script.simulation import simulate
+    from ..simulate.runner import first_shot_globals
+    from ..simulate.simulation import simulate
 
     if args.plot is not None:
-        from ..script import picture
+        from ..simulate import picture
 
         picture.check_format(args.plot)
         if args.plot.resolve() == args.out.resolve():

@@ -5,9 +5,9 @@ import math
 import sys
 from pathlib import Path
 
+from ..coil.gains import model_of
 from ..errors import InputError
 from ..program import CoilSettings
-from ..program.gains import model_of
 from ..tuning import Response, Tuning, plot_tuning, tune
 from ..tuning.chain import MODELS
 from ..tuning.schedule import METHODS

@@ -8,17 +8,17 @@ from typing import Any
 
 from gateware_amaranth.interface.records import Drive
 
+from ..coil.eddy import as_eddy_currents
+from ..coil.gains import Gains, GainSchedule
+from ..coil.mains import as_mains
 from ..errors import InputError
 from ..program import CoilSettings
-from ..program.eddy import as_eddy_currents
-from ..program.gain_table import gain_rows
-from ..program.gains import Gains, GainSchedule
-from ..program.mains import as_mains
-from ..program.mains_table import mains_table
-from .board import Board, Permit, TurnedOff
-from .channel import Channel, Level
-from .loading import load
-from .setup import Setup
+from ..program.wire.gain_table import gain_rows
+from ..program.wire.mains_table import mains_table
+from .board.board import Board, Permit, TurnedOff
+from .board.channel import Channel, Level
+from .board.loading import load
+from .board.setup import Setup
 from .status import Status
 
 

@@ -8,19 +8,19 @@ from typing import Any, overload
 from gateware_amaranth.interface.faults import State
 from gateware_amaranth.interface.frames import DEFAULT_BAUD_RATE, Command, Op
 
+from ..coil.gains import Gains, GainSchedule
 from ..errors import DeviceError, FeshError, InputError, LinkError
 from ..program import CoilSettings, Program
-from ..program.gains import Gains, GainSchedule
 from ..record.result import Result, Samples, ShotError
 from ..record.verdict import culprit
-from .board import Board, Permit, TurnedOff
-from .channel import Channel
+from .board.board import Board, Permit, TurnedOff
+from .board.channel import Channel
 from .coil import Coil
-from .drain import RESET_IN_SHOT
-from .link import Request, Statistics
-from .port import open_port
-from .shot import Shot
-from .start import Start
+from .link.port import open_port
+from .link.requests import Request, Statistics
+from .shot.arming import Start
+from .shot.drain import RESET_IN_SHOT
+from .shot.running import Shot
 from .status import Identity, Status
 
 

@@ -12,7 +12,7 @@ from gateware_amaranth.interface.registers import IDENTITY, STATUS, Board
 from ..errors import LinkError
 from ..program import CoilSettings
 from ..record.causes import describe
-from .link import Link, NoAnswer, Request
+from .link.requests import Link, NoAnswer, Request
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike, NDArray
 from gateware_amaranth.interface.records import Drive
 
 from ..errors import InputError
-from .instructions import TICKS_PER_SECOND
-from .script import Script
-from .stage1_sample import sample
-from .stage2_plan import plan
-from .stage3_check import check
-from .stage4_encode import encode
+from .check.stage import check
+from .plan.stage import plan
 from .track import Context, Track
+from .wire.encode import encode
+from .written.instructions import TICKS_PER_SECOND
+from .written.sample import sample
+from .written.script import Script
 
 #: At 31.25 kS/s, a shot of 2.4 hours.
 MAX_SHOT_SAMPLES = 1 << 28

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .settings import CoilSettings
+from ..coil.settings import CoilSettings
 
 
 @dataclass(frozen=True, eq=False)

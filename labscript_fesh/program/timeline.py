@@ -15,13 +15,20 @@ from numpy.typing import ArrayLike, NDArray
 from gateware_amaranth.interface.records import GAIN_ROWS, Drive
 from gateware_amaranth.interface.registers import MEMORY_WORDS, MIN_RING_WORDS, Board
 
+from ..coil.eddy import as_eddy_currents
+from ..coil.gains import Gains, GainSchedule, as_schedule
+from ..coil.mains import as_mains
+from ..coil.settings import CoilSettings
 from ..errors import InputError
-from . import records
 from .compiler import Compiled
-from .eddy import as_eddy_currents
-from .gain_table import gain_codes, gain_rows
-from .gains import Gains, GainSchedule, as_schedule
-from .instructions import (
+from .plan.stage import settling_time
+from .program import Program
+from .track import Context
+from .wire import records
+from .wire.gain_table import gain_codes, gain_rows
+from .wire.mains_table import Hold, mains_peak, mains_table
+from .wire.memory import check_room
+from .written.instructions import (
     TICKS_PER_SECOND,
     FromPresent,
     Function,
@@ -33,16 +40,9 @@ from .instructions import (
     time_text,
     to_ticks,
 )
-from .levels import OFF, Levels, Limits
-from .mains import as_mains
-from .mains_table import Hold, mains_peak, mains_table
-from .memory import check_room
-from .program import Program
-from .script import GainChange, Grid, Line, Script
-from .settings import CoilSettings
-from .stage2_plan import settling_time
-from .switches import closed_between_shots, line_of
-from .track import Context
+from .written.levels import OFF, Levels, Limits
+from .written.script import GainChange, Grid, Line, Script
+from .written.switches import closed_between_shots, line_of
 
 BOARDS = {board.name.lower().replace("_", "-"): board for board in MEMORY_WORDS}
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .gains import GainSchedule
-from .instructions import Instruction
-from .settings import CoilSettings
+from ..coil.gains import GainSchedule
+from ..coil.settings import CoilSettings
+from .written.instructions import Instruction
 
 #: A long shot passes through the stages in pieces of about this many rows, to bound its memory.
 PIECE_ROWS = 1 << 20

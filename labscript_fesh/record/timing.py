@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from gateware_amaranth.interface.converters import CLOCK_HZ
 from gateware_amaranth.interface.faults import State
 
-from ..program.playback import Section
+from ..program.wire.playback import Section
 from .stream import Events, Outcome, Trigger
 
 #: The board's crystal may trail the master's by this much, so a retrigger may come early.

@@ -12,10 +12,10 @@ from gateware_amaranth.interface.records import Drive
 from gateware_amaranth.interface.registers import RATE_FRACTION
 
 from ..program import Program
-from ..program.config import config_registers
-from ..program.mains_table import correction
-from ..program.memory import MOST_HISTORY
-from ..program.playback import Playback
+from ..program.wire.config import config_registers
+from ..program.wire.mains_table import correction
+from ..program.wire.memory import MOST_HISTORY
+from ..program.wire.playback import Playback
 from .result import Samples
 from .stream import Decoder, Rows, joined
 from .timing import Timing

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..calibration import FieldCalibration
+from ..coil.eddy import as_eddy_currents
+from ..coil.gains import Gains, GainSchedule
+from ..coil.mains import as_mains
 from ..errors import InputError
-from ..program.eddy import as_eddy_currents
-from ..program.gains import Gains, GainSchedule
-from ..program.mains import as_mains
 from .caller import load_named
 
 

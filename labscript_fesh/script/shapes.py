@@ -7,7 +7,7 @@ import numpy as np
 from labscript import AnalogQuantity, LabscriptError
 
 from ..errors import InputError
-from ..program.instructions import Function
+from ..program.written.instructions import Function
 
 
 class _Coil(AnalogQuantity):

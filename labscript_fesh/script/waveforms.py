@@ -11,7 +11,7 @@ from gateware_amaranth.interface.records import Drive
 
 from ..errors import InputError
 from ..program import Timeline
-from ..program.instructions import TICKS_PER_SECOND, FromPresent, Function, number
+from ..program.written.instructions import TICKS_PER_SECOND, FromPresent, Function, number
 from .caller import origin, script_errors
 from .shapes import fixed_arguments, labscript_shape
 from .times import Times, precision

@@ -9,7 +9,7 @@ from gateware_amaranth.interface.frames import BAUD_RATES, CHUNK_WORDS, Op
 from gateware_amaranth.interface.registers import STATUS
 from gateware_amaranth.interface.words import WORD_MASK
 
-from ..driver.link import WINDOW
+from ..driver.link.requests import WINDOW
 from .live import live_channels
 from .probe import Probe
 from .report import Failed

@@ -11,8 +11,8 @@ from gateware_amaranth.interface.faults import State
 from gateware_amaranth.interface.frames import BAUD_RATES, Op
 from gateware_amaranth.interface.registers import IDENTITY, MAGIC
 
-from ..driver.link import Link, NoAnswer, Request
-from ..driver.port import open_port
+from ..driver.link.port import open_port
+from ..driver.link.requests import Link, NoAnswer, Request
 from ..errors import DeviceError, LinkError
 
 _BOARDS = re.compile("ULX3S|Saturn", re.IGNORECASE)

@@ -10,10 +10,10 @@ from gateware_amaranth.interface.converters import DAC_BITS
 from gateware_amaranth.interface.faults import Fault
 from gateware_amaranth.interface.frames import Op
 
+from ..coil.gains import Gains
 from ..driver import Result
 from ..errors import DeviceError
 from ..program import CoilSettings, Timeline
-from ..program.gains import Gains
 from .inputs import sample_rate
 from .probe import CLIPPED, Probe
 from .report import Failed, NotChecked

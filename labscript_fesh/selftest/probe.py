@@ -11,7 +11,7 @@ from gateware_amaranth.interface.frames import Op, Verdict
 from gateware_amaranth.interface.registers import STATUS
 
 from ..driver import Controller
-from ..driver.link import Request
+from ..driver.link.requests import Request
 from ..errors import DeviceError
 
 ADCS = ("feedback", "validation")

@@ -11,12 +11,12 @@ from gateware_amaranth.interface.records import Drive
 from gateware_amaranth.interface.registers import CHANNEL_COUNTS
 
 from ..calibration import FieldCalibration
+from ..coil.eddy import EddyCurrents
+from ..coil.gains import Gains, GainSchedule, as_schedule
+from ..coil.mains import Mains
 from ..errors import InputError
 from ..program import CoilSettings, Program
-from ..program.eddy import EddyCurrents
-from ..program.gains import Gains, GainSchedule, as_schedule
-from ..program.mains import Mains
-from ..program.playback import first_segment
+from ..program.wire.playback import first_segment
 from .columns import COMPRESSION
 
 FORMAT_VERSION = 2

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..program import Program
-from ..program.playback import Playback
+from ..program.wire.playback import Playback
 from ..record.result import Result, Samples
 from ..record.verdict import culprit
 from .columns import Packed, write_attributes, write_columns

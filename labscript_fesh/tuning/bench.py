@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from ..coil.gains import Gains, GainSchedule
 from ..driver import Controller, Fault, Result, ShotError
 from ..errors import FeshError
 from ..program import CoilSettings, Timeline
-from ..program.gains import Gains, GainSchedule
 
 Waveform = Callable[[NDArray[np.float64]], NDArray[np.float64]]
 

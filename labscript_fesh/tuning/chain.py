@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from gateware_amaranth.interface.converters import ADC_CLOCK_HZ
 
+from ..coil.mosfets import CHAIN_DELAY
+from ..coil.settings import CoilSettings
 from ..errors import InputError
-from ..program.coil_model import CHAIN_DELAY
-from ..program.settings import CoilSettings
 
 Model = Literal["sampled", "paper", "analog"]
 MODELS: tuple[Model, ...] = get_args(Model)

@@ -9,8 +9,8 @@ import numpy as np
 
 from gateware_amaranth.interface.records import GAIN_ROW
 
-from ..program.coil_model import CoilModel
-from ..program.gain_table import code_scales
+from ..coil.mosfets import CoilModel
+from ..program.wire.gain_table import code_scales
 from .chain import Chain, settings_for
 from .fitting import PlantFit
 from .loop import Law, Loop, open_loop

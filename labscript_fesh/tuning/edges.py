@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..program.coil_model import Array
+from ..coil.mosfets import Array
 from .bench import Bench
 from .survey import SETTLING, Survey
 

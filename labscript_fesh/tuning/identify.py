@@ -6,8 +6,8 @@ from dataclasses import astuple
 import numpy as np
 from scipy import optimize
 
+from ..coil.mosfets import CHAIN_DELAY, Array, CoilModel
 from ..errors import InputError
-from ..program.coil_model import CHAIN_DELAY, Array, CoilModel
 from .edges import passing
 from .fitting import PlantFit
 from .response import Response, significant

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..program.gains import Gains, GainSchedule, as_schedule
+from ..coil.gains import Gains, GainSchedule, as_schedule
 from .chain import Chain, paths
 from .fitting import PlantFit
 from .response import HALF_POWER

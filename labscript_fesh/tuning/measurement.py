@@ -7,11 +7,11 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import NDArray
 
+from ..coil.gains import Gains, GainSchedule, as_schedule
 from ..driver import Controller
 from ..errors import InputError
 from ..program import CoilSettings
-from ..program.gain_table import gain_rows
-from ..program.gains import Gains, GainSchedule, as_schedule
+from ..program.wire.gain_table import gain_rows
 from .bench import Bench, MeasurementError
 from .chain import Chain
 from .edges import measure_edges

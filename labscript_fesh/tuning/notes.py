@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..program.coil_model import CoilModel
-from ..program.gains import TERMS, GainSchedule
+from ..coil.gains import TERMS, GainSchedule
+from ..coil.mosfets import CoilModel
 from .chain import Chain
 from .design import MAX_SENSITIVITY, MIN_PHASE_MARGIN, largest_gains, sampled_gains, variants
 from .fitting import PlantFit

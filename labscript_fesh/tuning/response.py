@@ -7,8 +7,8 @@ from os import PathLike
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..coil.settings import CoilSettings
 from ..errors import InputError
-from ..program.settings import CoilSettings
 from ..tables import read_table, write_table
 from .chain import Chain, settings_for
 

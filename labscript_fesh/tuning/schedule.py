@@ -13,9 +13,9 @@ from scipy.interpolate import PchipInterpolator
 
 from gateware_amaranth.interface.records import MIN_ROW_SPACING
 
+from ..coil.gains import TERMS, GainSchedule, model_columns
+from ..coil.mosfets import CoilModel
 from ..errors import InputError
-from ..program.coil_model import CoilModel
-from ..program.gains import TERMS, GainSchedule, model_columns
 from .chain import Chain, Model, settings_for
 from .design import (
     TOLERANCE,

@@ -10,9 +10,9 @@ from os import PathLike
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..coil.eddy import as_eddy_currents
+from ..coil.mains import Mains
 from ..errors import InputError
-from ..program.eddy import as_eddy_currents
-from ..program.mains import Mains
 from ..tables import read_text
 
 Array = NDArray[np.float64]

@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 from scipy import integrate, signal
 
 from labscript_fesh.analysis import fit_eddy_currents, fit_mains, plot_scan_fit
+from labscript_fesh.coil.eddy import EddyCurrents
+from labscript_fesh.coil.mains import Mains
 from labscript_fesh.errors import InputError
-from labscript_fesh.program.eddy import EddyCurrents
-from labscript_fesh.program.mains import Mains
 
 AMBIENT = {1: (1.5e-3, 30), 2: (1e-3, -100), 3: (0.9e-3, 170), 5: (0.6e-3, 65)}
 CYCLE = np.arange(60) / 60 * 0.02

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from labscript_fesh import analysis
-from labscript_fesh.program.eddy import EddyCurrents
-from labscript_fesh.program.mains import Mains
+from labscript_fesh.coil.eddy import EddyCurrents
+from labscript_fesh.coil.mains import Mains
 from tests.manual import ROOT
 
 

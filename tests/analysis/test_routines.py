@@ -12,8 +12,8 @@ from labscript_utils.ls_zprocess import zmq_get
 from gateware_amaranth.interface.faults import Fault
 from labscript_fesh.analysis import frequency_from_field, rabi_line
 from labscript_fesh.calibration import FieldCalibration
-from labscript_fesh.program.eddy import EddyCurrents
-from labscript_fesh.program.mains import Mains
+from labscript_fesh.coil.eddy import EddyCurrents
+from labscript_fesh.coil.mains import Mains
 from labscript_fesh.sandbox.suite import Suite
 from labscript_fesh.shot_file import Window
 from tests.analysis.shots import made_up, ramp_and_hold, write_coils, write_other_shot, write_shot

@@ -17,8 +17,8 @@ from labscript_fesh.analysis import (
     trace_labels,
 )
 from labscript_fesh.calibration import FieldCalibration
+from labscript_fesh.coil.mains import Mains
 from labscript_fesh.errors import InputError
-from labscript_fesh.program.mains import Mains
 from labscript_fesh.shot_file import Window
 from tests.analysis.shots import (
     PERIOD,

@@ -9,7 +9,7 @@ from labscript_utils.ls_zprocess import zmq_get
 from labscript_fesh import FeshError
 from labscript_fesh.sandbox.demo import examples_folder
 from labscript_fesh.sandbox.suite import Suite
-from labscript_fesh.script.runner import compile_script
+from labscript_fesh.simulate.runner import compile_script
 
 HANDS = str(Path(__file__).with_name("hands.py"))
 PATIENCE = 120

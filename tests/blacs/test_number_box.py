@@ -5,7 +5,7 @@ from PyQt5.QtCore import QLocale, Qt
 from PyQt5.QtTest import QTest
 from PyQt5.QtWidgets import QApplication, QDoubleSpinBox
 
-from labscript_fesh.blacs_parts.number_box import guard_number
+from labscript_fesh.blacs_parts.tab.number_box import guard_number
 
 BEFORE = 7.0
 TAKEN = {"12.5": 12.5, "12,5": 12.5, ",5": 0.5, "1,250": 1.25, "350": 350, "3.1415926": 3.1415}

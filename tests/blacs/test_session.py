@@ -13,9 +13,9 @@ from labscript_utils.connections import ConnectionTable
 from gateware_amaranth.interface.frames import Op
 from labscript_fesh import FeshError
 from labscript_fesh.blacs_parts.reports import ShotReport
-from labscript_fesh.blacs_parts.session import Session
+from labscript_fesh.blacs_parts.worker.session import Session
 from labscript_fesh.driver import Fault, ShotError, State
-from labscript_fesh.driver.link import Request
+from labscript_fesh.driver.link.requests import Request
 from labscript_fesh.shot_file import read_coil
 from tests.blacs.lab import PATIENCE, make_shot, pulse, saved_status, trace
 

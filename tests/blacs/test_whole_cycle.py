@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 
 from labscript_fesh.sandbox.demo import examples_folder
-from labscript_fesh.script.runner import compile_script
+from labscript_fesh.simulate.runner import compile_script
 from tests.blacs.lab import Lab, saved_status, trace
 from tests.blacs.served import ServedRig
 

@@ -14,7 +14,7 @@ from matplotlib.image import imread
 
 from labscript_fesh.cli import main
 from labscript_fesh.driver import Controller
-from labscript_fesh.script.verdict import Verdict
+from labscript_fesh.simulate.report import Verdict
 from tests.script.shots import EXAMPLES
 
 TABLE = f"""\

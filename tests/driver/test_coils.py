@@ -9,7 +9,7 @@ from gateware_amaranth.interface.registers import Board
 from labscript_fesh.driver import Controller, Fault, ShotError, State
 from labscript_fesh.errors import InputError
 from labscript_fesh.program import Timeline
-from labscript_fesh.program.memory import check_room, share
+from labscript_fesh.program.wire.memory import check_room, share
 from labscript_fesh.virtual.protocol_virtual import Serial
 from tests.bench import (
     SCHEDULE,

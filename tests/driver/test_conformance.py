@@ -11,8 +11,10 @@ from gateware_amaranth.interface import frames
 from gateware_amaranth.interface.frames import Command, Op, Verdict
 from gateware_amaranth.interface.registers import CONFIG
 from labscript_fesh import Gains, GainSchedule
-from labscript_fesh.driver import DeviceError, Drive, Fault, State, framing
-from labscript_fesh.program import Timeline, records
+from labscript_fesh.driver import DeviceError, Drive, Fault, State
+from labscript_fesh.driver.link import framing
+from labscript_fesh.program import Timeline
+from labscript_fesh.program.wire import records
 from labscript_fesh.virtual.wires import Lamp
 from tests.bench import (
     SCHEDULE,

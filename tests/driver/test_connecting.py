@@ -9,9 +9,10 @@ import pytest
 
 from gateware_amaranth.interface import frames, registers
 from gateware_amaranth.interface.frames import Op
-from labscript_fesh.driver import Controller, DeviceError, Fault, LinkError, State, framing
+from labscript_fesh.driver import Controller, DeviceError, Fault, LinkError, State
+from labscript_fesh.driver.link import framing
 from labscript_fesh.errors import InputError
-from labscript_fesh.program import records
+from labscript_fesh.program.wire import records
 from tests.bench import SCHEDULE, TS, Bench, code, frame, handmade, pulse, settings
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from labscript_fesh.driver import framing
+from labscript_fesh.driver.link import framing
 from labscript_fesh.record.stream import Decoder, joined
 from tests.bench import frame
 

@@ -6,10 +6,10 @@ import pytest
 from gateware_amaranth.interface.faults import Fault
 from gateware_amaranth.interface.records import Drive
 from labscript_fesh import Gains
+from labscript_fesh.coil.eddy import EddyCurrents
+from labscript_fesh.coil.mains import Mains
 from labscript_fesh.errors import InputError
 from labscript_fesh.program import Timeline
-from labscript_fesh.program.eddy import EddyCurrents
-from labscript_fesh.program.mains import Mains
 from tests.bench import Bench, assert_same_traces, minimum_jerk, plant_file, settings
 from tests.manual import ROOT
 from tests.program.shots import TUNED, compiled

@@ -10,8 +10,10 @@ import pytest
 from gateware_amaranth.interface import frames
 from gateware_amaranth.interface.frames import Command, Op
 from labscript_fesh import GainSchedule
-from labscript_fesh.driver import Controller, DeviceError, Fault, State, framing
-from labscript_fesh.program import Timeline, records
+from labscript_fesh.driver import Controller, DeviceError, Fault, State
+from labscript_fesh.driver.link import framing
+from labscript_fesh.program import Timeline
+from labscript_fesh.program.wire import records
 from labscript_fesh.virtual.protocol_virtual import Serial
 from tests.bench import SCHEDULE, Bench, both_engines, minimum_jerk, pulse, settings, url
 

@@ -6,9 +6,9 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from labscript_fesh.coil.mains import Mains
 from labscript_fesh.driver import DeviceError, Drive, Fault
 from labscript_fesh.program import Timeline
-from labscript_fesh.program.mains import Mains
 from tests.bench import (
     SCHEDULE,
     TS,

@@ -6,7 +6,8 @@ import pytest
 from gateware_amaranth.interface.frames import Command
 from labscript_fesh import Gains
 from labscript_fesh.driver import DeviceError, Drive, Fault, State
-from labscript_fesh.program import Timeline, records
+from labscript_fesh.program import Timeline
+from labscript_fesh.program.wire import records
 from labscript_fesh.virtual.wires import Lamp
 from tests.bench import (
     SCHEDULE,

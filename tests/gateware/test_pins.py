@@ -51,7 +51,7 @@ def test_a_host_whose_baud_rate_is_two_percent_off(error):
 
 
 def test_a_host_ten_percent_off_is_not_understood(monkeypatch):
-    monkeypatch.setattr("labscript_fesh.driver.port.READ_TIMEOUT", 0.001)
+    monkeypatch.setattr("labscript_fesh.driver.link.port.READ_TIMEOUT", 0.001)
     with pytest.raises(LinkError, match="baud rate"):
         Bench("gateware", baud_error=0.1)
 

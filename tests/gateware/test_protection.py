@@ -9,8 +9,8 @@ from gateware_amaranth.interface.faults import Fault, State
 from gateware_amaranth.interface.frames import Command, Op, Verdict
 from gateware_amaranth.interface.records import Drive
 from labscript_fesh import Gains, GainSchedule
-from labscript_fesh.program import records
-from labscript_fesh.program.gain_table import gain_codes
+from labscript_fesh.program.wire import records
+from labscript_fesh.program.wire.gain_table import gain_codes
 from labscript_fesh.virtual.wires import Lamp
 from tests.bench import SCHEDULE, TS, Bench, both_engines, code, handmade, settings
 

@@ -8,7 +8,7 @@ import numpy as np
 from gateware_amaranth.interface.records import Kind
 from labscript_fesh import Gains, GainSchedule
 from labscript_fesh.program import CoilSettings, Timeline
-from labscript_fesh.program.records import parse
+from labscript_fesh.program.wire.records import parse
 
 PERIOD = 32e-6
 STEP = 150 * 5 / 2**24

@@ -10,7 +10,7 @@ from labscript_fesh import GainSchedule
 from labscript_fesh.driver import Controller, Fault
 from labscript_fesh.errors import InputError
 from labscript_fesh.program import CoilSettings, Timeline
-from labscript_fesh.program.instructions import FromPresent
+from labscript_fesh.program.written.instructions import FromPresent
 from tests.program.shots import TUNED, UNMODELLED, compiled, played, timeline
 
 GAINS = GainSchedule(

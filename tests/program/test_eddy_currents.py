@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import signal
 
+from labscript_fesh.coil.eddy import EddyCurrents
 from labscript_fesh.errors import InputError
-from labscript_fesh.program import eddy_filter
-from labscript_fesh.program.eddy import EddyCurrents
+from labscript_fesh.program.plan import eddy_filter
 from tests.bench import minimum_jerk
 from tests.program.shots import PERIOD, PLAIN, STEP, TUNED, compiled, played, timeline
 

@@ -12,7 +12,7 @@ from gateware_amaranth.interface.records import MAX_COUNT, Drive, Kind
 from labscript_fesh import Gains, GainSchedule
 from labscript_fesh.driver import Controller
 from labscript_fesh.program import CoilSettings, Timeline, compiler
-from labscript_fesh.program.records import parse
+from labscript_fesh.program.wire.records import parse
 from tests.program.shots import PERIOD, UNMODELLED, played, timeline
 
 START = 0.0100137  # between two samples

@@ -7,7 +7,7 @@ from gateware_amaranth.interface.records import GAIN_ROW
 from labscript_fesh import Gains, GainSchedule
 from labscript_fesh.errors import InputError
 from labscript_fesh.program import CoilSettings
-from labscript_fesh.program.gain_table import gain_rows, schedule_from_rows
+from labscript_fesh.program.wire.gain_table import gain_rows, schedule_from_rows
 
 SETTINGS = CoilSettings(limits=(0, 350))
 SCHEDULE = GainSchedule([100, 0, 300], [2, 1, 4], [20, 1000 / 3, 40], 0, [4, 3, 5], 1e-4)

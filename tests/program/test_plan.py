@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gateware_amaranth.interface.records import Kind
-from labscript_fesh.program.eddy import EddyCurrents
+from labscript_fesh.coil.eddy import EddyCurrents
 from tests.bench import Bench, minimum_jerk
 from tests.program.shots import PERIOD, STEP, TUNED, UNMODELLED, compiled, played, timeline
 

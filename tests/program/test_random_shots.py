@@ -8,7 +8,7 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from gateware_amaranth.interface.records import Drive
 from labscript_fesh.errors import InputError
-from labscript_fesh.program.instructions import FromPresent
+from labscript_fesh.program.written.instructions import FromPresent
 from tests.bench import Bench, minimum_jerk
 from tests.program.shots import PERIOD, STEP, TUNED, compiled, played, timeline
 

@@ -3,8 +3,9 @@ import pytest
 
 from gateware_amaranth.interface.records import HEADER, Drive, Kind
 from labscript_fesh.errors import InputError
-from labscript_fesh.program import CoilSettings, Program, records
-from labscript_fesh.program.playback import Playback
+from labscript_fesh.program import CoilSettings, Program
+from labscript_fesh.program.wire import records
+from labscript_fesh.program.wire.playback import Playback
 
 SETTINGS = CoilSettings(limits=(0, 350), gate_limits=(1, 9))
 

@@ -3,10 +3,10 @@ import math
 import numpy as np
 import pytest
 
+from labscript_fesh.coil.settings import table_properties
 from labscript_fesh.errors import InputError
 from labscript_fesh.program import CoilSettings
-from labscript_fesh.program.config import config_registers
-from labscript_fesh.program.settings import table_properties
+from labscript_fesh.program.wire.config import config_registers
 
 
 @pytest.mark.parametrize(

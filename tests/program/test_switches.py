@@ -7,7 +7,7 @@ import pytest
 
 from gateware_amaranth.interface.records import Drive
 from labscript_fesh.errors import InputError
-from labscript_fesh.program import stage1_sample
+from labscript_fesh.program.written import sample as stage1_sample
 from tests.program.shots import compiled, played, timeline
 
 HELD = {"hold_after_shot": True, "continuous_current": 25, "default_value": 25}

@@ -9,10 +9,10 @@ import pytest
 from gateware_amaranth.interface.records import Drive, Kind
 from labscript_fesh import Gains, GainSchedule
 from labscript_fesh.errors import InputError
-from labscript_fesh.program import stage1_sample
-from labscript_fesh.program.instructions import FromPresent
-from labscript_fesh.program.records import parse
 from labscript_fesh.program.timeline import compile_together
+from labscript_fesh.program.wire.records import parse
+from labscript_fesh.program.written import sample as stage1_sample
+from labscript_fesh.program.written.instructions import FromPresent
 from tests.program.shots import PERIOD, STEP, compiled, played, timeline
 
 

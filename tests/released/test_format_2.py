@@ -10,11 +10,11 @@ from labscript_utils.connections import ConnectionTable
 
 from labscript_fesh import GainSchedule, shot_file
 from labscript_fesh.analysis import load_shot
+from labscript_fesh.coil.eddy import EddyCurrents
+from labscript_fesh.coil.gains import model_of
+from labscript_fesh.coil.mains import Mains
 from labscript_fesh.driver import Controller
-from labscript_fesh.program.eddy import EddyCurrents
-from labscript_fesh.program.gains import model_of
-from labscript_fesh.program.mains import Mains
-from labscript_fesh.script.runner import compile_script
+from labscript_fesh.simulate.runner import compile_script
 from labscript_fesh.tuning import Response, tune
 from labscript_fesh.virtual.plant import make_plant
 

@@ -14,7 +14,7 @@ from labscript_fesh.analysis import load_shot
 from labscript_fesh.calibration import FieldCalibration
 from labscript_fesh.driver import Controller
 from labscript_fesh.errors import InputError
-from labscript_fesh.script.runner import compile_script
+from labscript_fesh.simulate.runner import compile_script
 
 
 @pytest.fixture

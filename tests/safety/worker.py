@@ -6,7 +6,7 @@ from functools import cache
 from pathlib import Path
 
 from labscript_fesh import GainSchedule
-from labscript_fesh.blacs_parts.session import Session
+from labscript_fesh.blacs_parts.worker.session import Session
 from labscript_fesh.program import Timeline
 from labscript_fesh.sandbox.demo import examples_folder
 from labscript_fesh.shot_file import Coil

@@ -11,7 +11,7 @@ from labscript_devices.DummyPseudoclock.labscript_devices import DummyPseudocloc
 from labscript_fesh import shot_file
 from labscript_fesh.driver import Controller
 from labscript_fesh.labscript_devices import CoilCurrent, FeshbachServo
-from labscript_fesh.program.playback import Playback
+from labscript_fesh.program.wire.playback import Playback
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 #: One ADC step in amperes, and one DAC step in volts.

@@ -14,7 +14,7 @@ from labscript_utils.unitconversions import get_unit_conversion_class
 
 from labscript_fesh import Gains, GainSchedule, shot_file
 from labscript_fesh.labscript_devices import FeshbachServo
-from labscript_fesh.script.runner import compile_script
+from labscript_fesh.simulate.runner import compile_script
 from labscript_fesh.unit_conversions import CoilUnits
 from tests.script.shots import STEP, Lab
 

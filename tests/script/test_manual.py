@@ -11,9 +11,9 @@ import pytest
 from labscript_fesh import GainSchedule
 from labscript_fesh.calibration import FieldCalibration
 from labscript_fesh.cli import main
+from labscript_fesh.coil.eddy import EddyCurrents
+from labscript_fesh.coil.mains import Mains
 from labscript_fesh.program import CoilSettings
-from labscript_fesh.program.eddy import EddyCurrents
-from labscript_fesh.program.mains import Mains
 from tests.manual import code_blocks
 from tests.script.shots import EXAMPLES
 

@@ -10,7 +10,7 @@ from labscript_utils.connections import ConnectionTable
 from labscript_fesh import Gains, GainSchedule
 from labscript_fesh.labscript_devices import CoilCurrent
 from labscript_fesh.runviewer_parsers import FeshbachServoParser
-from labscript_fesh.script.runner import compile_script
+from labscript_fesh.simulate.runner import compile_script
 from tests.script.shots import EXAMPLES
 
 REAL_CARDS = """\

@@ -17,7 +17,7 @@ from labscript_utils.connections import ConnectionTable
 
 from labscript_fesh import Gains, shot_file
 from labscript_fesh.labscript_devices import CoilCurrent, FeshbachServo
-from labscript_fesh.script.runner import compile_script
+from labscript_fesh.simulate.runner import compile_script
 from tests.manual import ROOT, code_blocks
 from tests.script.masters import edges, ni_line, prawnblaster_ticks, pulseblaster_flag
 

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks import steps as rig
 from labscript_fesh import GainSchedule
-from labscript_fesh.program.gains import model_of
+from labscript_fesh.coil.gains import model_of
 from tests.program.shots import TUNED
 
 DEFAULT, LARGE = rig.DEFAULT, rig.COILS["1 mH, 0.2 Ω, 24 V"]

@@ -9,7 +9,7 @@ from itertools import pairwise
 from gateware_amaranth.interface.frames import COMMAND, Command, Op
 from gateware_amaranth.interface.records import Drive
 from gateware_amaranth.interface.registers import CONFIG, MAGIC, STATUS
-from labscript_fesh.driver.link import Link, Request
+from labscript_fesh.driver.link.requests import Link, Request
 from tests.verify.simulated import BENCH, HERE, SimulatedPort, run
 
 CELLS = HERE / "spartan6_cells.v"

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from gateware_amaranth.interface.records import Kind
-from labscript_fesh.program import records
+from labscript_fesh.program.wire import records
 from tests.bench import Bench, assert_same_traces
 from tests.virtual.random_programs import random_program
 

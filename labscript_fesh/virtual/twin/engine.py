@@ -14,7 +14,7 @@ from gateware_amaranth.interface.faults import State
 from gateware_amaranth.interface.frames import PLACE, Command, Op, Verdict
 from gateware_amaranth.interface.registers import CONFIG, IDENTITY, MEMORY_WORDS, STATUS, Board
 
-from ...driver import framing
+from ...driver.link import framing
 from ..options import Options
 from ..wires import NEVER, Wiring
 from . import top

@@ -1,0 +1,1 @@
+"""The parts of the BLACS tab. They may import Qt."""

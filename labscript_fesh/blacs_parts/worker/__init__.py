@@ -1,0 +1,1 @@
+"""The parts of the BLACS worker. None imports Qt."""

@@ -1,0 +1,1 @@
+"""What is known of a coil: its settings, gains and power stage, and the fields around it."""

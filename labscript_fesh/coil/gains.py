@@ -1,0 +1,182 @@
+"""The loop's gains in SI units: fixed, or scheduled by current."""
+
+import math
+from dataclasses import asdict, dataclass
+from numbers import Real
+from os import PathLike
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..errors import InputError
+from ..tables import read_table, write_table
+from .mosfets import UNITS, CoilModel
+
+_REQUIRED = {"current": "A", "kp": "", "ki": "1/s", "kd": "s"}
+_OPTIONAL = {"gate": "V", "slope": "V s/A", "ki2": "1/s^2"}
+# The same in every row. As columns they survive a spreadsheet, which comments do not.
+_MODEL = {f"model_{name}": unit for name, unit in UNITS.items()}
+TERMS = ("kp", "ki", "kd")
+_SIGN_CURE = "if the current reads negative, set polarity=-1 instead"
+
+
+@dataclass(frozen=True)
+class Gains:
+    """PID gains: `kp` in gate volts per sense volt, `ki` in 1/s and `kd` in s."""
+
+    kp: float = 0.0
+    ki: float = 0.0
+    kd: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in TERMS:
+            value = getattr(self, name)
+            if isinstance(value, np.ndarray) and value.ndim == 0:
+                value = value.item()
+            if not isinstance(value, Real) or isinstance(value, bool) or not math.isfinite(value):
+                raise InputError(f"{name}={value!r}: give a finite number")
+            if value < 0:
+                raise InputError(f"{name}={value:g}: gains cannot be negative; {_SIGN_CURE}")
+            object.__setattr__(self, name, float(value))
+
+
+class GainSchedule:
+    """Gains against the set-point: linear between the given currents, and flat outside them.
+
+    The feed-forward is optional. `gate` is the gate voltage that holds each current (V), and
+    `slope` the extra gate voltage for each A/s of the set-point's slope (V s/A). A single number
+    stands for a whole column.
+
+    So are the second integrator's gain `ki2` (1/s**2), and the `model_` columns in which
+    `fesh tune` describes the coil to the planner.
+    """
+
+    current: NDArray[np.float64]
+    kp: NDArray[np.float64]
+    ki: NDArray[np.float64]
+    kd: NDArray[np.float64]
+    gate: NDArray[np.float64] | None
+    slope: NDArray[np.float64] | None
+    ki2: NDArray[np.float64] | None
+
+    def __init__(
+        self,
+        current: ArrayLike,
+        kp: ArrayLike,
+        ki: ArrayLike,
+        kd: ArrayLike,
+        gate: ArrayLike | None = None,
+        slope: ArrayLike | None = None,
+        *,
+        ki2: ArrayLike | None = None,
+        **model: ArrayLike,
+    ) -> None:
+        currents = _column("current", current, None)
+        order = np.argsort(currents)
+        repeated = currents[order][1:][np.diff(currents[order]) == 0]
+        if repeated.size:
+            raise InputError(f"the gain schedule has two rows for {repeated[0]:g} A: keep one")
+        self._model = _model(model, len(currents))
+        given = currents, kp, ki, kd, gate, slope, ki2
+        for name, values in zip(_REQUIRED | _OPTIONAL, given, strict=True):
+            column = None
+            if values is not None or name in _REQUIRED:
+                column = _column(name, values, len(currents))[order]
+                column.flags.writeable = False
+                if name != "gate" and column.min() < 0:
+                    raise InputError(
+                        f"the gain schedule has {name} = {column.min():g}, which cannot be "
+                        f"negative, in its row for {currents[order][column.argmin()]:g} A; "
+                        + _SIGN_CURE
+                    )
+            setattr(self, name, column)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "GainSchedule":
+        """From a table with the columns current, kp, ki and kd, and perhaps the optional ones."""
+        columns = read_table(path, _REQUIRED, _OPTIONAL | _MODEL, unique="current")
+        try:
+            return cls(**columns)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """As a CSV file that `load` reads back exactly."""
+        write_table(path, self.to_dict(), _REQUIRED | _OPTIONAL | _MODEL)
+
+    def at(self, current: float) -> Gains:
+        return Gains(*(np.interp(current, self.current, getattr(self, name)) for name in TERMS))
+
+    def to_dict(self) -> dict[str, list[float]]:
+        """The columns that it has, as the constructor's keywords."""
+        columns = {name: getattr(self, name) for name in _REQUIRED | _OPTIONAL}
+        for name, value in model_columns(self._model).items():
+            columns[name] = np.full(len(self), value)
+        return {name: column.tolist() for name, column in columns.items() if column is not None}
+
+    def __len__(self) -> int:
+        return len(self.current)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, GainSchedule) and self.to_dict() == other.to_dict()
+
+    def __repr__(self) -> str:
+        return f"<GainSchedule: {len(self)} rows, {self.current[0]:g} to {self.current[-1]:g} A>"
+
+
+def as_schedule(gains: Gains | GainSchedule) -> GainSchedule:
+    """Fixed gains are a schedule of one row."""
+    if isinstance(gains, Gains):
+        return GainSchedule([0.0], gains.kp, gains.ki, gains.kd)
+    if not isinstance(gains, GainSchedule):
+        raise InputError(f"gains={gains!r}: give Gains(kp=, ki=, kd=) or a GainSchedule")
+    return gains
+
+
+def model_of(schedule: GainSchedule) -> CoilModel | None:
+    return schedule._model
+
+
+def model_columns(model: CoilModel | None) -> dict[str, float]:
+    return {} if model is None else dict(zip(_MODEL, asdict(model).values(), strict=True))
+
+
+def _model(columns: dict[str, ArrayLike], rows: int) -> CoilModel | None:
+    if not columns:
+        return None
+    for name in columns.keys() - _MODEL:
+        raise TypeError(f"GainSchedule() got an unexpected keyword argument {name!r}")
+    cure = "run `fesh tune` again, or remove all the model_ columns to do without planning"
+    values = []
+    for name in _MODEL:
+        if name not in columns:
+            raise InputError(f"the gain schedule's model of the coil has no {name}: {cure}")
+        column = _column(name, columns[name], rows)
+        if np.ptp(column):
+            raise InputError(f"the gain schedule's {name} is not the same in every row: {cure}")
+        if not (-100 if name == "model_threshold" else 1e-12) < column[0] < 1e9:
+            raise InputError(f"the gain schedule's {name} cannot be {column[0]:g}: {cure}")
+        values.append(float(column[0]))
+    model = CoilModel(*values)
+    if model.clamp_voltage <= model.supply:
+        raise InputError(
+            f"the gain schedule's model_clamp_voltage is not above its model_supply: {cure}"
+        )
+    return model
+
+
+def _column(name: str, values: object, rows: int | None) -> NDArray[np.float64]:
+    try:
+        column = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"the gain schedule's {name} is not a list of numbers") from None
+    if column.ndim == 0:
+        column = np.full(rows or 1, column)
+    if column.ndim != 1 or not column.size or len(column) != (rows or len(column)):
+        raise InputError(
+            f"the gain schedule's {name} has the shape {column.shape}: give one number for each "
+            "current, and at least one current"
+        )
+    if not np.isfinite(column).all():
+        raise InputError(f"the gain schedule's {name} has a value that is not a finite number")
+    return column

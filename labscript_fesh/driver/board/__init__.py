@@ -1,0 +1,1 @@
+"""A board's channels, with their settings and their memory."""

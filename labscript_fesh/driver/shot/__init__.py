@@ -1,0 +1,1 @@
+"""One shot, from its arming to its results."""

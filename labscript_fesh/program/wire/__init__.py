@@ -1,0 +1,1 @@
+"""The last stage: the words that the controller takes, and what those words play."""

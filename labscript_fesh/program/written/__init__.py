@@ -1,0 +1,1 @@
+"""The first stage: what the script wrote, as samples."""

@@ -1,0 +1,1 @@
+"""`fesh simulate`: a shot script on the virtual rig. Not a public interface."""
