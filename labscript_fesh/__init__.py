@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 __all__ = ["FeshError", "GainSchedule", "Gains"]
 
-_HOMES = {"FeshError": ".errors", "Gains": ".coil.gains", "GainSchedule": ".program.gains"}
+_HOMES = {"FeshError": ".errors", "Gains": ".coil.gains", "GainSchedule": ".coil.gains"}
 
 
 def __getattr__(name: str) -> Any:
