@@ -16,6 +16,8 @@ _REQUIRED = {"current": "A", "kp": "", "ki": "1/s", "kd": "s"}
 _OPTIONAL = {"gate": "V", "slope": "V s/A", "ki2": "1/s^2"}
 # The same in every row. As columns they survive a spreadsheet, which comments do not.
 _MODEL = {f"model_{name}": unit for name, unit in UNITS.items()}
+_SUPPLY = {"supply_voltage": "V"}
+_COLUMNS = _REQUIRED | _OPTIONAL | _MODEL | _SUPPLY
 TERMS = ("kp", "ki", "kd")
 _SIGN_CURE = "if the current reads negative, set polarity=-1 instead"
 
@@ -48,7 +50,9 @@ class GainSchedule:
     stands for a whole column.
 
     So are the second integrator's gain `ki2` (1/s**2), and the `model_` columns in which
-    `fesh tune` describes the coil to the planner.
+    `fesh tune` describes the coil to the planner. `supply_voltage` is what the supply was set to
+    for the measurement. Without it, the model's volts, ohms and henries share an unknown factor:
+    its currents and times hold, but it gives no watts.
     """
 
     current: NDArray[np.float64]
@@ -58,6 +62,7 @@ class GainSchedule:
     gate: NDArray[np.float64] | None
     slope: NDArray[np.float64] | None
     ki2: NDArray[np.float64] | None
+    supply_voltage: float | None
 
     def __init__(
         self,
@@ -69,6 +74,7 @@ class GainSchedule:
         slope: ArrayLike | None = None,
         *,
         ki2: ArrayLike | None = None,
+        supply_voltage: ArrayLike | None = None,
         **model: ArrayLike,
     ) -> None:
         currents = _column("current", current, None)
@@ -77,6 +83,7 @@ class GainSchedule:
         if repeated.size:
             raise InputError(f"the gain schedule has two rows for {repeated[0]:g} A: keep one")
         self._model = _model(model, len(currents))
+        self.supply_voltage = _supply(supply_voltage, len(currents))
         given = currents, kp, ki, kd, gate, slope, ki2
         for name, values in zip(_REQUIRED | _OPTIONAL, given, strict=True):
             column = None
@@ -94,7 +101,7 @@ class GainSchedule:
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "GainSchedule":
         """From a table with the columns current, kp, ki and kd, and perhaps the optional ones."""
-        columns = read_table(path, _REQUIRED, _OPTIONAL | _MODEL, unique="current")
+        columns = read_table(path, _REQUIRED, _OPTIONAL | _MODEL | _SUPPLY, unique="current")
         try:
             return cls(**columns)
         except InputError as error:
@@ -102,7 +109,7 @@ class GainSchedule:
 
     def save(self, path: str | PathLike[str]) -> None:
         """As a CSV file that `load` reads back exactly."""
-        write_table(path, self.to_dict(), _REQUIRED | _OPTIONAL | _MODEL)
+        write_table(path, self.to_dict(), _COLUMNS)
 
     def at(self, current: float) -> Gains:
         return Gains(*(np.interp(current, self.current, getattr(self, name)) for name in TERMS))
@@ -110,8 +117,9 @@ class GainSchedule:
     def to_dict(self) -> dict[str, list[float]]:
         """The columns that it has, as the constructor's keywords."""
         columns = {name: getattr(self, name) for name in _REQUIRED | _OPTIONAL}
-        for name, value in model_columns(self._model).items():
-            columns[name] = np.full(len(self), value)
+        shared = model_columns(self._model) | {"supply_voltage": self.supply_voltage}
+        for name, value in shared.items():
+            columns[name] = None if value is None else np.full(len(self), value)
         return {name: column.tolist() for name, column in columns.items() if column is not None}
 
     def __len__(self) -> int:
@@ -163,6 +171,18 @@ def _model(columns: dict[str, ArrayLike], rows: int) -> CoilModel | None:
             f"the gain schedule's model_clamp_voltage is not above its model_supply: {cure}"
         )
     return model
+
+
+def _supply(values: ArrayLike | None, rows: int) -> float | None:
+    if values is None:
+        return None
+    column = _column("supply_voltage", values, rows)
+    if np.ptp(column) or column[0] <= 0:
+        raise InputError(
+            "the gain schedule's supply_voltage must be above 0 and the same in every row: run "
+            "`fesh tune` again, or remove that column"
+        )
+    return float(column[0])
 
 
 def _column(name: str, values: object, rows: int | None) -> NDArray[np.float64]:

@@ -7,8 +7,6 @@ from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.float64]
 
-#: The DAC's settling, the ADC's front end, and its filter's delay beyond half a sample.
-CHAIN_DELAY = 1e-6 + 3.5e-6 + 123 / 2 / 16e6
 #: Stand in for no current and no voltage, at which the gate's voltage is not defined.
 _TRICKLE, _LEAST_DRAIN = 1e-9, 1e-4
 

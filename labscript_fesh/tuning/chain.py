@@ -6,9 +6,7 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gateware_amaranth.interface.converters import ADC_CLOCK_HZ
-
-from ..coil.mosfets import CHAIN_DELAY
+from ..coil.loop import adc_filter, loop_delay
 from ..coil.settings import CoilSettings
 from ..errors import InputError
 
@@ -17,7 +15,6 @@ MODELS: tuple[Model, ...] = get_args(Model)
 
 #: Besides one sample, in the paper's model.
 _PAPER_LATENCY = 6e-6
-_SINC_CYCLES = 32
 #: The hold's images that are folded back, on each side. They fall off as the square or faster.
 _IMAGES = 8
 
@@ -39,7 +36,7 @@ class Chain:
     @property
     def delay(self) -> float:
         """From a sample to the middle of the readings that its DAC write changes."""
-        return self.latency + CHAIN_DELAY + 1 / self.sample_rate
+        return loop_delay(self.latency, 1 / self.sample_rate)
 
 
 def settings_for(chain: Chain) -> CoilSettings:
@@ -49,13 +46,6 @@ def settings_for(chain: Chain) -> CoilSettings:
         amps_per_volt=chain.amps_per_volt,
         sample_rate=chain.sample_rate,
     )
-
-
-def _filter(chain: Chain, frequency: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The ADC's sinc filters, without their delay."""
-    cycle = np.sinc(frequency / ADC_CLOCK_HZ)
-    short = np.sinc(frequency * _SINC_CYCLES / ADC_CLOCK_HZ) / cycle
-    return short**4 * np.sinc(frequency / chain.sample_rate) / cycle
 
 
 def paths(
@@ -70,6 +60,7 @@ def paths(
     s = 2j * np.pi * f
     if model == "analog":
         return s, np.ones_like(s)
+    adc = adc_filter(f, chain.sample_rate)
     if model == "paper":
-        return s, _filter(chain, f) * np.exp(-s * (1 / chain.sample_rate + _PAPER_LATENCY))
-    return s, _filter(chain, f) * np.sinc(f / chain.sample_rate) * np.exp(-s * chain.delay)
+        return s, adc * np.exp(-s * (1 / chain.sample_rate + _PAPER_LATENCY))
+    return s, adc * np.sinc(f / chain.sample_rate) * np.exp(-s * chain.delay)

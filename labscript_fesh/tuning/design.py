@@ -9,11 +9,12 @@ import numpy as np
 
 from gateware_amaranth.interface.records import GAIN_ROW
 
+from ..coil.loop import Law
 from ..coil.mosfets import CoilModel
 from ..program.wire.gain_table import code_scales
 from .chain import Chain, settings_for
 from .fitting import PlantFit
-from .loop import Law, Loop, open_loop
+from .loop import Loop, open_loop
 
 MIN_PHASE_MARGIN = 50.0
 MAX_SENSITIVITY = 1.7

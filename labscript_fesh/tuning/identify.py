@@ -6,7 +6,8 @@ from dataclasses import astuple
 import numpy as np
 from scipy import optimize
 
-from ..coil.mosfets import CHAIN_DELAY, Array, CoilModel
+from ..coil.loop import CHAIN_DELAY
+from ..coil.mosfets import Array, CoilModel
 from ..errors import InputError
 from .edges import passing
 from .fitting import PlantFit
@@ -28,7 +29,8 @@ def identify(response: Response, fits: list[PlantFit]) -> tuple[CoilModel, float
         raise InputError("the response's static curve is too short")
     problem = _Problem(response, fits)
     with np.errstate(all="ignore"):
-        found = min(map(problem.solve, (3.0, 12.0, 48.0)), key=lambda each: each.cost)
+        supplies = [response.supply_voltage] if response.supply_voltage else [3.0, 12.0, 48.0]
+        found = min(map(problem.solve, supplies), key=lambda each: each.cost)
         found = problem.solve_from(found.x, 60)
     data = found.fun[: -len(found.x)]
     misfit = float(np.quantile(np.abs(data), 0.75))
@@ -36,7 +38,8 @@ def identify(response: Response, fits: list[PlantFit]) -> tuple[CoilModel, float
         raise InputError("the response is not that of a coil in series with MOSFETs")
     if not response.edges.any():
         spread = np.linalg.inv(found.jac.T @ found.jac) * max(misfit, 1) ** 2
-        if spread[0, 0] + spread[2, 2] - 2 * spread[0, 2] > _KNOWN**2:
+        by_supply = 0.0 if response.supply_voltage else spread[0, 0] - 2 * spread[0, 2]
+        if spread[2, 2] + by_supply > _KNOWN**2:
             raise InputError(
                 "the response does not show how fast the current can rise: run `fesh measure` "
                 "again, without --max-slew"
@@ -68,6 +71,7 @@ class _Problem:
 
     def model(self, x: Array) -> CoilModel:
         supply, spare, inductance, _, square_law, softness, modulation, clamp, share = np.exp(x)
+        supply = self.response.supply_voltage or supply
         resistance = supply / (self.highest * (1 + spare))
         transistors = x[3], square_law, softness, modulation
         clamps = supply * (1 + clamp), share * clamp * supply / self.highest

@@ -3,12 +3,12 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..coil.gains import Gains, GainSchedule, as_schedule
+from ..coil.gains import Gains, GainSchedule
+from ..coil.loop import Law
 from .chain import Chain, paths
 from .fitting import PlantFit
 from .response import HALF_POWER
@@ -28,37 +28,11 @@ class Margins:
     stable: bool
 
 
-class Law(NamedTuple):
-    """The gains at one current, with the second integrator's in 1/s**2."""
-
-    kp: float
-    ki: float
-    kd: float
-    ki2: float
-
-    @classmethod
-    def of(cls, gains: Gains | GainSchedule, current: float) -> "Law":
-        schedule = as_schedule(gains)
-        pid, ki2 = schedule.at(current), schedule.ki2
-        second = 0.0 if ki2 is None else float(np.interp(current, schedule.current, ki2))
-        return cls(pid.kp, pid.ki, pid.kd, second)
-
-    def times(self, factor: float) -> "Law":
-        return Law(*(factor * gain for gain in self))
-
-
-def law(gains: Law, frequency: ArrayLike, chain: Chain) -> NDArray[np.complex128]:
-    """Gate volts for a volt of error."""
-    period = 1 / chain.sample_rate
-    change = 1 - np.exp(-2j * np.pi * np.asarray(frequency) * period)
-    pid = gains.kp + gains.ki * period * (1 / change - 0.5) + gains.kd / period * change
-    return pid + gains.ki2 * period**2 * (1 - change) / change**2
-
-
 def open_loop(
     plant: PlantFit, gains: Law, frequency: ArrayLike, chain: Chain
 ) -> NDArray[np.complex128]:
-    return law(gains, frequency, chain) * plant.response(frequency, chain, "sampled")
+    law = gains.response(frequency, 1 / chain.sample_rate)
+    return law * plant.response(frequency, chain, "sampled")
 
 
 def closed_loop(
@@ -90,7 +64,8 @@ class Loop:
         else:
             response = (weight * plant.g0 / (1 + s / plant.w1)).sum(axis=1)
         self._frequency = f
-        self._terms = np.array([law(Law(*unit), f, chain) * response for unit in np.eye(4)])
+        period = 1 / chain.sample_rate
+        self._terms = np.array([Law(*unit).response(f, period) * response for unit in np.eye(4)])
 
     def margins(self, gains: Law) -> Margins:
         loop = np.array(gains, complex) @ self._terms

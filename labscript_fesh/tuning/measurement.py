@@ -120,6 +120,7 @@ class Measurement:
             closed_loop=self._schedule is not None,
             simulated=self._bench.controller.identity.simulated,
             edges=self._edges,
+            supply_voltage=self._settings.supply_voltage,
         )
 
     def run(self) -> Response:

@@ -19,8 +19,9 @@ _MEASURED = {"current": "A", "phase": "deg", "uncertainty": "", "gate": "V"}
 # The same in every row. As columns they survive a spreadsheet, which comments do not.
 _CHAIN = {"amps_per_volt": "", "sample_rate": "Hz", "latency": "s"}
 _FLAGS = {"closed_loop": "", "simulated": ""}
+_SUPPLY = {"supply_voltage": "V"}
 _EDGES = {"rise_time": "s", "fall_time": "s"}
-_OPTIONAL = _MEASURED | _EDGES | _CHAIN | _FLAGS
+_OPTIONAL = _MEASURED | _EDGES | _CHAIN | _FLAGS | _SUPPLY
 _ORDER = ("current", "frequency", "gain", "phase", "uncertainty", "gate")
 
 
@@ -95,6 +96,8 @@ class Response:
     has two times for each of those rows, if it has any: when the reading passed that current on the
     way up after the gate was thrown open, and on the way down after it was shut. Each column ends
     in zeros, from the row whose gate voltage was the pulse's.
+
+    `supply_voltage` is what the user said that the supply was set to, if anything.
     """
 
     sweeps: tuple[Sweep, ...]
@@ -103,6 +106,7 @@ class Response:
     closed_loop: bool = False
     simulated: bool = False
     edges: NDArray[np.float64] = field(default_factory=lambda: np.empty((0, 2)))
+    supply_voltage: float | None = None
 
     @classmethod
     def load(cls, path: str | PathLike[str], settings: CoilSettings | None = None) -> "Response":
@@ -128,6 +132,8 @@ class Response:
             padded = np.pad(self.edges, ((0, len(columns["gain"]) - len(self.edges)), (0, 0)))
             columns |= dict(zip(_EDGES, padded.T, strict=True))
         shared = asdict(self.chain) | {name: getattr(self, name) for name in _FLAGS}
+        if self.supply_voltage is not None:
+            shared["supply_voltage"] = self.supply_voltage
         columns |= {name: np.full(len(columns["gain"]), value) for name, value in shared.items()}
         rounded = {name: significant(column, 8) for name, column in columns.items()}
         write_table(path, rounded, _REQUIRED | _OPTIONAL)
@@ -158,7 +164,7 @@ def _sweep_columns(sweep: Sweep) -> dict[str, ArrayLike]:
 
 def _from_table(table: dict[str, NDArray[np.float64]], chain: Chain) -> Response:
     shared = {}
-    for name in table.keys() & (_CHAIN | _FLAGS):
+    for name in table.keys() & (_CHAIN | _FLAGS | _SUPPLY):
         if np.ptp(table[name]):
             raise InputError(f"{name} is not the same in every row: keep one measurement a file")
         shared[name] = float(table[name][0])
@@ -166,6 +172,8 @@ def _from_table(table: dict[str, NDArray[np.float64]], chain: Chain) -> Response
     settings_for(chain)  # It refuses wiring that the controller cannot have.
     if not 0 <= chain.latency < 1e-3:
         raise InputError(f"a latency of {chain.latency:g} s cannot be: give it in seconds")
+    if (supply := shared.get("supply_voltage")) is not None and supply <= 0:
+        raise InputError(f"a supply_voltage of {supply:g} V cannot be: give volts above 0")
 
     frequency = table["frequency"]
     current = table.get("current", np.zeros_like(frequency))
@@ -194,7 +202,7 @@ def _from_table(table: dict[str, NDArray[np.float64]], chain: Chain) -> Response
         if table.keys() & _EDGES:
             edges = np.column_stack([_edge_times(table, name)[~moving] for name in _EDGES])
     closed_loop, simulated = (bool(shared.get(name)) for name in _FLAGS)
-    return Response(tuple(sweeps), static, chain, closed_loop, simulated, edges)
+    return Response(tuple(sweeps), static, chain, closed_loop, simulated, edges, supply)
 
 
 def _edge_times(table: dict[str, NDArray[np.float64]], name: str) -> NDArray[np.float64]:

@@ -135,7 +135,12 @@ def tune(
     currents = _row_currents(row, plants.currents, holding, chain)
     rows = [row(current) for current in currents]
     columns = {name: significant([each[name] for each in rows], 8) for name in rows[0]}
-    schedule = GainSchedule(significant(currents, 8), **columns, **model_columns(coil))
+    schedule = GainSchedule(
+        significant(currents, 8),
+        **columns,
+        **model_columns(coil),
+        supply_voltage=response.supply_voltage,
+    )
     predicted = [margins(p, schedule, chain) if p.usable else None for p in fits]
     pairs = [(p, m) for p, m in zip(fits, predicted, strict=True) if m is not None]
     warnings = weaknesses(pairs)

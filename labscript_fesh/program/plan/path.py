@@ -6,7 +6,8 @@ from functools import lru_cache
 import numpy as np
 
 from ...coil.gains import GainSchedule, model_of
-from ...coil.mosfets import CHAIN_DELAY, Array, CoilModel
+from ...coil.loop import loop_delay
+from ...coil.mosfets import Array, CoilModel
 from ...coil.settings import CoilSettings
 
 #: The shares of the coil's fastest rise and fall that a plan uses. The rest is left for a supply
@@ -40,7 +41,7 @@ class Pace:
         loop_rate = max(float(np.median(rates)), _LEAST_RATE)
         self.model = model
         #: From a sample until the readings, on average, show its gate voltage.
-        self.delay = (settings.latency + CHAIN_DELAY) / period + 1
+        self.delay = loop_delay(settings.latency, period) / period
         self.slew = (settings.max_slew or math.inf) * period
         self.landing = min(_LANDING * loop_rate * period, 0.35)
         self.growth = min(_GROWTH * loop_rate * period, 0.8)

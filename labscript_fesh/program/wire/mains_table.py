@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,8 +12,8 @@ from gateware_amaranth.interface.mains import AIM_ROW, CURRENT_ROWS, HEADER_ROW,
 
 from ...coil.eddy import EddyCurrents
 from ...coil.gains import Gains, GainSchedule, as_schedule
+from ...coil.loop import SENSOR_DELAY, Law, loop_delay
 from ...coil.mains import Mains, line_turns
-from ...coil.mosfets import CHAIN_DELAY
 from ...coil.settings import CoilSettings
 from ...errors import InputError
 
@@ -28,8 +28,6 @@ _BANK_HERTZ, _BANK_BORDER = (50.0, 60.0), 55.0
 _MOST_EMPHASIS = 8.0
 #: The correction is absent below this multiple of its own size, or this share of the upper limit.
 _FLOOR_MULTIPLE, _FLOOR_SHARE = 20, 1e-3
-#: The chain's delay, less the DAC's settling.
-_SENSOR_DELAY = CHAIN_DELAY - 1e-6
 #: Gains that leave more than this share of the mains' field, for this many seconds, get a warning.
 _NOTICED_SHARE, _NOTICED_TIME = 1 / 30, 0.02
 _FULL_AMPLITUDE = 1 << table_format.SCALE_SHIFT
@@ -77,9 +75,7 @@ def mains_table(
     for line_hertz in _BANK_HERTZ:
         hertz = mains.harmonic * line_hertz
         s, period = 2j * np.pi * hertz, settings.sample_period
-        reading = (
-            -mains.phasors * np.sinc(hertz * period) / np.exp(s * (period / 2 + _SENSOR_DELAY))
-        )
+        reading = -mains.phasors * np.sinc(hertz * period) / np.exp(s * (period / 2 + SENSOR_DELAY))
         if eddy_currents is not None:
             reading /= eddy_currents.response(hertz)
         # The controller works each offset out one step before it is used.
@@ -143,17 +139,15 @@ def _emphasis(
     if coil.gate is None or len(coil) < 2:
         return np.ones((len(currents), len(hertz)), complex)
 
-    def column(schedule: GainSchedule, values: Array | None) -> Any:
-        return 0 if values is None else np.interp(currents, schedule.current, values)[:, None]
+    def column(values: Array) -> Array:
+        return np.interp(currents, coil.current, values)[:, None]
 
     s, period = 2j * np.pi * hertz, settings.sample_period
-    delay = settings.latency + CHAIN_DELAY + period
-    steady = column(coil, np.gradient(coil.gate, coil.current))
-    volts = steady + np.maximum(column(coil, coil.slope) - steady * delay, 0) * s
-    change = 1 - np.exp(-s * period)
-    law = column(gains, gains.kp) + column(gains, gains.kd) / period * change
-    law += column(gains, gains.ki) * period * (1 / change - 0.5)
-    law += column(gains, gains.ki2) * (period / change) ** 2 * (1 - change)
+    delay = loop_delay(settings.latency, period)
+    steady = column(np.gradient(coil.gate, coil.current))
+    slope = 0.0 if coil.slope is None else column(coil.slope)
+    volts = steady + np.maximum(slope - steady * delay, 0) * s
+    law = np.array([Law.of(gains, amps).response(hertz, period) for amps in currents])
     chain = np.sinc(hertz * period) ** 2 * np.exp(-s * delay) / settings.amps_per_volt
     emphasis = 1 + volts / (chain * np.where(law == 0, 1e-30, law))
     return emphasis / np.maximum(np.abs(emphasis) / _MOST_EMPHASIS, 1)
