@@ -37,7 +37,7 @@ LAYERS = [
     {"program": "Waveforms, gains and limits to tables, and back"},
     {"coil": "What is known of a coil: settings, gains, power stage, eddy currents and mains"},
     {"calibration": "Gauss to amperes", "tables": "The one reader of users' CSV files"},
-    {"errors": "`FeshError`", "files": None, "__version__": None},
+    {"errors": "`FeshError`", "files": None, "outline": None, "__version__": None},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 SUITE = {"labscript", "labscript_utils", "labscript_profile", "blacs", "runmanager", "lyse"}
@@ -81,6 +81,17 @@ def test_the_package_imports_downwards():
     assert [(p, name) for p in sources for name in imports(p) if breaches(part[p], name)] == []
 
 
+def test_only_the_tab_imports_qt():
+    """The worker may run on a computer that has no screen."""
+    parts = ROOT / "labscript_fesh" / "blacs_parts"
+    worker = [*parts.glob("*.py"), *parts.glob("worker/*.py"), parts.with_name("blacs_workers.py")]
+    assert len(worker) > 5
+    for path in worker:
+        for name in imports(path):
+            assert name[0] not in ("qtutils", "pyqtgraph"), path
+            assert not {"tab", "blacs_tabs", "qtwidgets"} & set(name), path
+
+
 def test_the_gateware_stands_alone_and_its_interface_more_so():
     for path in (ROOT / "gateware_amaranth").rglob("*.py"):
         for name in imports(path):
@@ -94,6 +105,7 @@ def test_the_gateware_stands_alone_and_its_interface_more_so():
     [
         ("labscript_fesh", {"numpy", "amaranth"}),
         ("labscript_fesh.driver", {"labscript", "PyQt5", "numba", "scipy", "h5py"}),
+        ("labscript_fesh.blacs_parts.worker.session", {"blacs", "qtutils", "PyQt5", "PySide6"}),
         ("labscript_fesh.analysis", {"lyse", "PyQt5", "numba"}),
     ],
 )
