@@ -1,14 +1,16 @@
 """A supply, a coil, and MOSFETs with clamps across them: what `fesh tune` fits for the planner."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-Array = NDArray[np.float64]
+from .power_stage import Array, PowerStage
 
 #: Stand in for no current and no voltage, at which the gate's voltage is not defined.
 _TRICKLE, _LEAST_DRAIN = 1e-9, 1e-4
+#: Where the steady current is tabulated: closely at both ends, where its curve bends most.
+_SHARES_OF_CEILING = np.append(np.geomspace(1e-7, 0.1, 200), 1 - np.geomspace(0.89, 1e-4, 400))
 
 UNITS = {
     "supply": "V",
@@ -24,7 +26,7 @@ UNITS = {
 
 
 @dataclass(frozen=True)
-class CoilModel:
+class CoilModel(PowerStage):
     """L dI/dt = supply - R I - drain. With v the gate's voltage over the threshold,
 
         I = square_law (soft(v)**2 - soft(v - drain)**2) (1 + modulation drain)
@@ -44,7 +46,6 @@ class CoilModel:
 
     @property
     def ceiling(self) -> float:
-        """The current at which the coil takes the supply's whole voltage."""
         return self.supply / self.resistance
 
     def drain(self, current: ArrayLike, rate: ArrayLike = 0.0) -> Array:
@@ -58,7 +59,6 @@ class CoilModel:
         return self.square_law * channel * (1 + self.modulation * np.asarray(drain))
 
     def gate(self, current: ArrayLike, rate: ArrayLike = 0.0) -> Array:
-        """The gate voltage at which `current` flows and rises at `rate`."""
         drain = self.drain(current, rate)
         clamped = np.maximum(drain - self.clamp_voltage, 0) / self.clamp_resistance
         channel = np.maximum(np.asarray(current) - clamped, _TRICKLE)
@@ -85,8 +85,30 @@ class CoilModel:
         return by_gate / feedback, by_drain * self.inductance / feedback
 
     def holding(self, current: ArrayLike) -> tuple[Array, Array]:
-        """`response` about a steady current."""
         return self.response(current, self.gate(current), self.drain(current))
+
+    def steady_current(self, gate: ArrayLike) -> Array:
+        currents = self.ceiling * _SHARES_OF_CEILING
+        return np.interp(gate, np.maximum.accumulate(self.gate(currents)), currents, left=0.0)
+
+    def fastest_rise(self, current: ArrayLike, highest_gate: float) -> Array:
+        drains = self.supply * np.linspace(0, 1, 200) ** 2
+        least_drain = np.interp(current, self.current(highest_gate, drains), drains)
+        return np.maximum(self.drain(current) - least_drain, 0) / self.inductance
+
+    def fastest_fall(self, current: ArrayLike) -> Array:
+        ohms = self.resistance + self.clamp_resistance
+        return (self.clamp_voltage - self.supply + ohms * np.asarray(current)) / self.inductance
+
+    def fall_time(self, current: ArrayLike) -> Array:
+        time_constant = self.inductance / (self.resistance + self.clamp_resistance)
+        return time_constant * np.log(self.fastest_fall(current) / self.fastest_fall(0.0))
+
+    def heat(self, current: ArrayLike, rate: ArrayLike = 0.0) -> Array:
+        return np.asarray(current) * self.drain(current, rate)
+
+    def drifted(self, supply: float, resistance: float) -> "CoilModel":
+        return replace(self, supply=self.supply * supply, resistance=self.resistance * resistance)
 
     def _soft(self, volts: Array) -> Array:
         x = volts / self.softness
