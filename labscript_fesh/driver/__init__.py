@@ -5,14 +5,17 @@ from gateware_amaranth.interface.records import Drive
 
 from ..errors import DeviceError, LinkError
 from ..record.result import Result, ShotError
+from .coil import Coil
 from .controller import Controller
-from .status import Status
+from .status import Identity, Status
 
 __all__ = [
+    "Coil",
     "Controller",
     "DeviceError",
     "Drive",
     "Fault",
+    "Identity",
     "LinkError",
     "Result",
     "ShotError",

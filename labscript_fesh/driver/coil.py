@@ -15,8 +15,8 @@ from ..errors import InputError
 from ..program import CoilSettings
 from ..program.wire.gain_table import gain_rows
 from ..program.wire.mains_table import mains_table
-from .board.board import Board, Permit, TurnedOff
-from .board.channel import Channel, Level
+from .board.channel import Channel, Target
+from .board.connection import Connection, Permit, TurnedOff
 from .board.loading import load
 from .board.setup import Setup
 from .status import Status
@@ -25,8 +25,8 @@ from .status import Status
 class Coil:
     """One of `Controller.coils`. Any thread may call any method."""
 
-    def __init__(self, board: Board, channel: Channel) -> None:
-        self._board, self._channel = board, channel
+    def __init__(self, connection: Connection, channel: Channel) -> None:
+        self._connection, self._channel = connection, channel
 
     @property
     def validated(self) -> bool:
@@ -59,7 +59,7 @@ class Coil:
 
         A coil that is on stays on through new gains. New wiring or limits turn it off first.
         """
-        board, channel, table = self._board, self._channel, gain_rows(gains, settings)
+        connection, channel, table = self._connection, self._channel, gain_rows(gains, settings)
         mains, terms = as_mains(mains), as_eddy_currents(eddy_currents)
         setup = Setup(
             settings, table, len(table), mains and mains_table(mains, gains, settings, terms)
@@ -68,57 +68,57 @@ class Coil:
             setup = replace(
                 setup, use_reference=old.use_reference, falling_trigger=old.falling_trigger
             )
-        board.refuse_in_shot()
-        if board.busy(channel.number):
+        connection.refuse_in_shot()
+        if connection.busy(channel.number):
             channel.status()
-        load(board, {channel: (setup, True)}, {}, [], fresh=False)
-        board.link.dropped.discard(channel.number)
+        load(connection, {channel: (setup, True)}, {}, [], fresh=False)
+        connection.link.dropped.discard(channel.number)
 
     def set_current(self, amps: float, rate: float | None = None, wait: bool = True) -> None:
         """Ramps the set-point at `rate` A/s, by default `manual_rate`. Below 0 A is off."""
 
-        def level(settings: CoilSettings) -> Level:
+        def target(settings: CoilSettings) -> Target:
             _check_range("a current", amps, settings.limits, "A")
             if rate is not None:
                 _check_range("a rate", rate, (1e-3, settings.max_slew or math.inf), "A/s")
-            return Level(
+            return Target(
                 Drive.OFF if amps < 0 else Drive.CURRENT, round(amps / settings.amps_per_code)
             )
 
-        self._ramp(level, rate, wait)
+        self._ramp(target, rate, wait)
 
     def set_gate(self, volts: float, rate: float | None = None, wait: bool = True) -> None:
         """Opens the loop and ramps the gate at `rate` V/s, by default `gate_ramp_down_rate`."""
 
-        def level(settings: CoilSettings) -> Level:
+        def target(settings: CoilSettings) -> Target:
             _check_range("a gate voltage", volts, settings.gate_limits, "V")
             if rate is not None:
                 _check_range("a rate", rate, (1e-3, math.inf), "V/s")
-            return Level(Drive.GATE, round(float(settings.gate_codes(volts))))
+            return Target(Drive.GATE, round(float(settings.gate_codes(volts))))
 
-        self._ramp(level, rate, wait)
+        self._ramp(target, rate, wait)
 
     def off(self, wait: bool = True) -> None:
         """Ramps this coil down. If it is in a shot, that aborts the shot on all its coils."""
-        self._board.off([self._channel.number], wait)
+        self._connection.off([self._channel.number], wait)
 
     def _ramp(
-        self, target: Callable[[CoilSettings], Level], rate: float | None, wait: bool
+        self, checked: Callable[[CoilSettings], Target], rate: float | None, wait: bool
     ) -> None:
-        permit, channel = Permit(self._board), self._channel
+        permit, channel = Permit(self._connection), self._channel
         try:
             # The limits cannot change between the check and the command.
-            with self._board.orders:
-                level = target(channel.settings)
-                ticket = channel.start_ramp(level, rate, permit) if level.drive else None
+            with self._connection.orders:
+                target = checked(channel.settings)
+                ticket = channel.start_ramp(target, rate, permit) if target.drive else None
         except TurnedOff:
-            if self._board.halted:
+            if self._connection.halted:
                 raise
             return
         if ticket is None:
             self.off(wait)
         elif wait:
-            channel.await_ramp(level, ticket)
+            channel.await_ramp(target, ticket)
 
 
 def _check_range(what: str, value: object, limits: tuple[float, float], unit: str) -> None:

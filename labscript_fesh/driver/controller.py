@@ -13,14 +13,14 @@ from ..errors import DeviceError, FeshError, InputError, LinkError
 from ..program import CoilSettings, Program
 from ..record.result import Result, Samples, ShotError
 from ..record.verdict import culprit
-from .board.board import Board, Permit, TurnedOff
 from .board.channel import Channel
+from .board.connection import Connection, Permit, TurnedOff
 from .coil import Coil
 from .link.port import open_port
-from .link.requests import Request, Statistics
-from .shot.arming import Start
+from .link.requests import Link, Request, Statistics
+from .shot.arming import LoadedShot
 from .shot.drain import RESET_IN_SHOT
-from .shot.running import Shot
+from .shot.running import ArmedShot
 from .status import Identity, Status
 
 
@@ -35,15 +35,15 @@ class Controller:
     def __init__(self, port: Any, baud_rate: int = DEFAULT_BAUD_RATE, channel: int = 0) -> None:
         opened = port if hasattr(port, "read") else open_port(port, baud_rate)
         try:
-            self._board = board = Board(opened, str(opened.port))
-            self._channels = [Channel(board, number) for number in board.channels]
+            self._connection = connection = Connection(opened, str(opened.port))
+            self._channels = [Channel(connection, number) for number in connection.channels]
             self._channel = self._channel_numbered(channel)
         except BaseException:
             opened.close()
             raise
-        self._link, self._baud_rate = board.link, baud_rate
-        self._coils = tuple(Coil(board, each) for each in self._channels)
-        self._start: Start | None = None
+        self._link, self._baud_rate = connection.link, baud_rate
+        self._coils = tuple(Coil(connection, each) for each in self._channels)
+        self._loaded: LoadedShot | None = None
         #: The upload, and the armed shot, were given as a mapping.
         self._uploaded_several = self._armed_several = False
         #: Test point: a ring smaller than the memory allows.
@@ -57,16 +57,16 @@ class Controller:
         self.close()
 
     def close(self) -> None:
-        board = self._board
-        if board.closed:
+        connection = self._connection
+        if connection.closed:
             return
-        board.halted = True
+        connection.halted = True
         try:
             # Without a link, the lost heartbeat or the program's end turns the coil off.
             with contextlib.suppress(LinkError):
-                board.off(list(board.driven), wait=True)
+                connection.off(list(connection.driven), wait=True)
         finally:
-            board.close()
+            connection.close()
 
     @property
     def coils(self) -> tuple[Coil, ...]:
@@ -75,7 +75,7 @@ class Controller:
 
     @property
     def identity(self) -> Identity:
-        return self._board.identity
+        return self._connection.identity
 
     @property
     def statistics(self) -> Statistics:
@@ -92,7 +92,7 @@ class Controller:
 
     def statuses(self) -> list[Status]:
         """Of every channel, in one round trip."""
-        replies = self._board.ask(Op.STATUS, self._board.channels)
+        replies = self._connection.ask(Op.STATUS, self._connection.channels)
         return [each.read(reply) for each, reply in zip(self._channels, replies, strict=True)]
 
     def pause(self) -> Status:
@@ -126,26 +126,26 @@ class Controller:
         No call that began earlier can raise a current afterwards. This aborts a shot; `finish`
         still has it.
         """
-        self._board.off(self._board.channels, wait)
+        self._connection.off(self._connection.channels, wait)
 
     def halt(self) -> None:
         """As `off(wait=False)`, and later calls cannot raise a current either, until `resume`."""
-        self._board.halted = True
+        self._connection.halted = True
         self.off(wait=False)
 
     def resume(self) -> None:
-        self._board.halted = False
+        self._connection.halted = False
 
     def clear(self) -> None:
         """Forgets every trip, once its ramp-down has ended. Does nothing if there is none."""
-        with self._board.orders:
+        with self._connection.orders:
             statuses = self.statuses()
             self._link.dropped.clear()
             if any(status.fault for status in statuses):
                 self.off()
                 # A coil that was still on has tripped as well by now.
                 for channel in self._channels:
-                    if channel.summary["fault"]:
+                    if channel.summary.fault:
                         channel.command(Command.CLEAR)
 
     def upload(self, program: Program | Mapping[int, Program], fresh: bool = False) -> int:
@@ -154,47 +154,52 @@ class Controller:
         Gives the bytes of table sent: 0 if the controller has them, unless `fresh`. A coil that is
         on ramps to where its program starts, which may be off.
         """
-        return self._upload(program, fresh, Permit(self._board))
+        return self._upload(program, fresh, Permit(self._connection))
 
     def arm(self, software: bool = False, start: bool = False) -> None:
         """`software` ignores the trigger input; `start` gives the first trigger at once.
 
         First it brings each coil to the current that its program starts from.
         """
-        self._arm(software, start, Permit(self._board))
+        self._arm(software, start, Permit(self._connection))
 
     def trigger(self) -> None:
-        self._trigger(Permit(self._board))
+        self._trigger(Permit(self._connection))
 
     def poll(self) -> bool:
         """Fetches some of the record, in about 10 ms. False once there is no more to fetch.
 
         A failure is kept for `finish` to report.
         """
-        shot = self._board.shot
+        shot = self._connection.shot
         return shot is not None and shot.poll()
 
     def traces(self) -> dict[int, Samples]:
         """By channel, what has been fetched of the shot so far. It saves `finish` that work."""
-        shot = self._board.shot
+        shot = self._connection.shot
         return {} if shot is None else shot.traces()
 
-    def finish(self, timeout: float | None = None) -> Any:
+    def finish(self, timeout: float | None = None) -> Result | dict[int, Result]:
         """Fetches the rest of the record, and gives a `Result`, or one for each channel.
 
         Call it once the master clock's shot has ended: trigger pulses are counted until then. If
         the controller waits more than `timeout` seconds for a trigger, the shot is stopped. A
         failed shot gives results too, with their `error`, and every coil is then off.
         """
-        shot, several = self._board.shot, self._armed_several
-        if shot is None:
+        several = self._armed_several
+        results = self.finish_each(timeout)
+        return results if several else results[self._channel.number]
+
+    def finish_each(self, timeout: float | None = None) -> dict[int, Result]:
+        """As `finish`, but by channel even for a single program."""
+        if (shot := self._connection.shot) is None:
             raise DeviceError("there is no shot to finish: arm first")
         with self._off_on(Exception):
             results = shot.results(self._fetch(shot, timeout))
-        if culprit(results) is not None and self._board.shot is shot:
+        if culprit(results) is not None and self._connection.shot is shot:
             with contextlib.suppress(LinkError):
                 self.off()
-        return results if several else results[self._channel.number]
+        return results
 
     @overload
     def run(self, program: Program) -> Result: ...
@@ -202,7 +207,7 @@ class Controller:
     def run(self, program: Mapping[int, Program]) -> dict[int, Result]: ...
     def run(self, program: Program | Mapping[int, Program]) -> Result | dict[int, Result]:
         """Runs a shot now, ending each wait at once. Raises `ShotError` if it fails."""
-        permit = Permit(self._board)
+        permit = Permit(self._connection)
         self._upload(program, False, permit)
         with self._off_on(BaseException):
             shot = self._arm(True, True, permit)
@@ -214,8 +219,8 @@ class Controller:
                     with contextlib.suppress(TurnedOff):
                         self._trigger(permit)
                     # Fresh replies only: one that was on its way may show the wait before.
-                    self._board.ask(Op.PAUSE, shot.channels)
-            found: Result | dict[int, Result] = self.finish()
+                    self._connection.ask(Op.PAUSE, shot.channels)
+            found = self.finish()
         if not isinstance(found, dict):
             found.check()
         elif (channel := culprit(found)) is not None:
@@ -223,13 +228,13 @@ class Controller:
         return found
 
     def _keep_alive(self) -> None:
-        self._heartbeat = self._board.start_heartbeat()
+        self._heartbeat = self._connection.start_heartbeat()
 
     def _channel_numbered(self, number: object) -> Channel:
         count = len(self._channels)
         if not isinstance(number, Integral) or not 0 <= int(number) < count:
             raise InputError(
-                f"there is no channel {number!r}: the gateware on {self._board.link.name} has "
+                f"there is no channel {number!r}: the gateware on {self._connection.link.name} has "
                 + ("only channel 0" if count == 1 else f"channels 0 to {count - 1}")
                 + ". For more coils, build it with `fesh build --coils N` and flash it"
             )
@@ -247,33 +252,33 @@ class Controller:
     def _upload(self, program: Program | Mapping[int, Program], fresh: bool, permit: Permit) -> int:
         given = program if isinstance(program, Mapping) else {self._channel.number: program}
         programs = {self._channel_numbered(number): each for number, each in given.items()}
-        start = Start(self._board, programs, self._baud_rate, self._ring_words)
-        self._board.refuse_in_shot()
-        self._start = None
-        sent = start.upload(fresh, permit)
-        self._start, self._uploaded_several = start, isinstance(program, Mapping)
+        loaded = LoadedShot(self._connection, programs, self._baud_rate, self._ring_words)
+        self._connection.refuse_in_shot()
+        self._loaded = None
+        sent = loaded.upload(fresh, permit)
+        self._loaded, self._uploaded_several = loaded, isinstance(program, Mapping)
         return sent
 
-    def _arm(self, software: bool, start: bool, permit: Permit) -> Shot:
-        if self._start is None or not self._start.in_place:
+    def _arm(self, software: bool, start: bool, permit: Permit) -> ArmedShot:
+        if self._loaded is None or not self._loaded.in_place:
             raise DeviceError("there is no program to arm: upload one first")
-        self._board.refuse_in_shot()
+        self._connection.refuse_in_shot()
         self._armed_several = self._uploaded_several
-        return self._start.arm(software, start, permit)
+        return self._loaded.arm(software, start, permit)
 
     def _trigger(self, permit: Permit) -> None:
-        with self._board.orders:
-            shot = self._board.shot
+        with self._connection.orders:
+            shot = self._connection.shot
             channel = self._channels[min(shot.channels)] if shot else self._channel
             channel.command(Command.TRIGGER, permit=permit)
             if shot:
                 shot.given += 1
 
-    def _at_wait(self, shot: Shot) -> bool:
+    def _at_wait(self, shot: ArmedShot) -> bool:
         summaries = [self._link.summaries[channel] for channel in shot.channels]
-        return all(each["waiting"] and each["state"] == State.RUNNING for each in summaries)
+        return all(each.waiting and each.state == State.RUNNING for each in summaries)
 
-    def _fetch(self, shot: Shot, timeout: float | None) -> int:
+    def _fetch(self, shot: ArmedShot, timeout: float | None) -> int:
         """Gives the pulses that had come at its start. The record has any that came later."""
         channel, since = self._channels[min(shot.channels)], None
         count = Request(Op.STATUS, channel=channel.number)
@@ -281,7 +286,7 @@ class Controller:
             if shot.interruption is None:
                 self._link.submit([count], urgent=True)
             while self.poll():
-                if timeout is None or shot.timeout is not None or not channel.summary["waiting"]:
+                if timeout is None or shot.timeout is not None or not channel.summary.waiting:
                     since = None
                     continue
                 steps = channel.status().steps
@@ -295,7 +300,7 @@ class Controller:
                     self.off(wait=False)
             if shot.interruption is None:
                 self._link.wait(count)
-                if not count.summary["configured"]:
+                if not count.summary.configured:
                     raise DeviceError(RESET_IN_SHOT)
                 return channel.read(count).triggers
         except FeshError as error:
@@ -305,3 +310,8 @@ class Controller:
         # The result tells of any reset.
         self._link.dropped.clear()
         return 0
+
+
+def link_of(controller: Controller) -> Link:
+    """For requests that a `Controller` never makes, such as the self-test's."""
+    return controller._link

@@ -1,6 +1,7 @@
 """What a controller is, and what it is doing."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from gateware_amaranth.interface import registers
 from gateware_amaranth.interface.converters import CLOCK_HZ, REFERENCE_WINDOW
@@ -54,6 +55,30 @@ def identify(link: Link) -> Identity:
     return Identity(name, found["gateware"], found["memory_words"], simulated, found["channels"])
 
 
+class Registers(NamedTuple):
+    """The fields of `STATUS`, which says what each means, in the board's own units."""
+
+    feedback: int
+    validation: int
+    value: int
+    gate: int
+    period: int
+    step: int
+    fault_step: int
+    fault_reading: int
+    bad_frames: int
+    triggers: int
+    feedback_delay: int
+    validation_delay: int
+    reference: int
+    line_period: int
+    validation_period: int
+
+    @classmethod
+    def of(cls, reply: Request) -> "Registers":
+        return cls(**STATUS.unpack(reply.words))
+
+
 @dataclass(frozen=True)
 class Status:
     """In amperes, volts and seconds."""
@@ -99,7 +124,7 @@ def culprits(link: Link, identity: Identity) -> str:
     """Names the channels whose own trips have stopped the others."""
 
     def known() -> list[str]:
-        faults = {n: Fault(summary["fault"]) for n, summary in sorted(link.summaries.items())}
+        faults = {n: summary.fault for n, summary in sorted(link.summaries.items())}
         own = {n: fault for n, fault in faults.items() if fault and fault is not Fault.OTHER_COIL}
         return [f"ch{n} ({fault.name.lower()})" for n, fault in own.items()]
 
@@ -115,32 +140,32 @@ def read_status(
     notice: str = "",
     culprits: str = "",
 ) -> Status:
-    summary, values = reply.summary, STATUS.unpack(reply.words)
-    fault, drive, amps = Fault(summary["fault"]), Drive(summary["drive"]), settings.amps_per_code
-    validated = summary["validation_alive"] and settings.validation is not False
+    summary, values = reply.summary, Registers.of(reply)
+    fault, drive, amps = summary.fault, summary.drive, settings.amps_per_code
+    validated = summary.validation_alive and settings.validation is not False
     return Status(
-        state=State(summary["state"]),
+        state=summary.state,
         fault=fault,
-        fault_message=describe(fault, values["fault_reading"] * amps, culprits=culprits),
-        fault_step=values["fault_step"] if fault else None,
+        fault_message=describe(fault, values.fault_reading * amps, culprits=culprits),
+        fault_step=values.fault_step if fault else None,
         drive=drive,
-        waiting=bool(summary["waiting"]),
-        current=values["feedback"] * amps,
-        validation=values["validation"] * amps if validated else None,
-        setpoint=values["value"] * amps if drive is Drive.CURRENT else None,
-        gate=float(settings.gate_volts(values["gate"])),
-        sample_period=values["period"] / CLOCK_HZ or None,
-        interlock_closed=bool(summary["interlock_closed"]),
-        steps=values["step"],
-        bad_frames=values["bad_frames"],
+        waiting=summary.waiting,
+        current=values.feedback * amps,
+        validation=values.validation * amps if validated else None,
+        setpoint=values.value * amps if drive is Drive.CURRENT else None,
+        gate=float(settings.gate_volts(values.gate)),
+        sample_period=values.period / CLOCK_HZ or None,
+        interlock_closed=summary.interlock_closed,
+        steps=values.step,
+        bad_frames=values.bad_frames,
         protections=protections,
         notice=notice,
-        triggers=values["triggers"],
-        line_frequency=CLOCK_HZ / values["line_period"] if values["line_period"] else None,
-        line_locked=bool(summary["line_locked"]),
-        reference_frequency=values["reference"] * CLOCK_HZ / REFERENCE_WINDOW or None,
+        triggers=values.triggers,
+        line_frequency=CLOCK_HZ / values.line_period if values.line_period else None,
+        line_locked=summary.line_locked,
+        reference_frequency=values.reference * CLOCK_HZ / REFERENCE_WINDOW or None,
         data_delays=(
-            values["feedback_delay"] / CLOCK_HZ or None,
-            values["validation_delay"] / CLOCK_HZ or None,
+            values.feedback_delay / CLOCK_HZ or None,
+            values.validation_delay / CLOCK_HZ or None,
         ),
     )

@@ -7,7 +7,6 @@ from contextlib import closing
 import serial
 from serial.tools import list_ports
 
-from gateware_amaranth.interface.faults import State
 from gateware_amaranth.interface.frames import BAUD_RATES, Op
 from gateware_amaranth.interface.registers import IDENTITY, MAGIC
 
@@ -34,7 +33,7 @@ def live_channels(link: Link) -> list[str]:
     if len(words) < IDENTITY.index("channels") + 1 or words[0] != MAGIC:
         raise NoAnswer(f"the device on {link.name} is no controller")
     states = [
-        State(link.call(Request(Op.IDENTIFY, channel=channel)).summary["state"])
+        link.call(Request(Op.IDENTIFY, channel=channel)).summary.state
         for channel in range(words[IDENTITY.index("channels")])
     ]
     return [f"ch{n} ({state.name.lower()})" for n, state in enumerate(states) if state]

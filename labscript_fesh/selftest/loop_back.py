@@ -196,7 +196,7 @@ class LoopBack:
         self._controller.clear()
         self._controller.upload(Timeline(self._settings, _GAINS).compile(0.002))
         self._controller.arm()
-        result = self._controller.finish(timeout=0.03)
+        (result,) = self._controller.finish_each(timeout=0.03).values()
         if not len(result.trigger_offsets):
             raise NotChecked("no edge came. Fit a jumper from `waiting` to `trigger`", "jumpers")
         result.check()

@@ -11,6 +11,7 @@ from gateware_amaranth.interface.frames import Op, Verdict
 from gateware_amaranth.interface.registers import STATUS
 
 from ..driver import Controller
+from ..driver.controller import link_of
 from ..driver.link.requests import Request
 from ..errors import DeviceError
 
@@ -22,7 +23,7 @@ CLIPPED = 0.9999 * ADC_MAX * ADC_VOLTS_PER_CODE
 class Probe:
     def __init__(self, controller: Controller, channel: int) -> None:
         self.controller, self.channel = controller, channel
-        self.link = controller._link
+        self.link = link_of(controller)
 
     def ask(self, op: Op, arguments: Sequence[Sequence[int]]) -> list[Request]:
         """One request for each list of arguments, all in flight together."""
@@ -35,7 +36,7 @@ class Probe:
     def status(self, op: Op = Op.STATUS) -> dict[str, int]:
         """The registers and the summary, by name."""
         (reply,) = self.ask(op, [()])
-        return STATUS.unpack(reply.words) | reply.summary
+        return STATUS.unpack(reply.words) | reply.summary._asdict()
 
     def readings(self, pauses: int) -> dict[str, NDArray[np.float64]]:
         """For each ADC, a few after each pause of 10 ms."""

@@ -81,7 +81,7 @@ def _run(shot: Path, servo: str, devices: Mapping[str, Any], port: str | None) -
         with Controller(line) as controller:
             controller.upload({n: bench.rewired(program) for n, program in programs.items()})
             controller.arm()
-            results = controller.finish(timeout=line.rig.options.wait + _TRIGGER_MARGIN)
+            results = controller.finish_each(timeout=line.rig.options.wait + _TRIGGER_MARGIN)
 
     runs, fields = [], {}
     for channel, coil in coils.items():

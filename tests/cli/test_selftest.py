@@ -44,7 +44,7 @@ def rigs(monkeypatch):
     opened = []
 
     class Real(Controller):
-        identity = property(lambda self: replace(self._board.identity, simulated=False))
+        identity = property(lambda self: replace(self._connection.identity, simulated=False))
 
         def __init__(self, *arguments):
             super().__init__(*arguments)
@@ -158,7 +158,7 @@ def test_without_a_yes_the_dac_is_not_even_configured(check, rigs, monkeypatch, 
     monkeypatch.setattr("builtins.input", lambda question: "")
     assert failures(check(*arguments)) == ["Disconnection"] * len(arguments)
     with Bench(port=type(Bench().port)(url(), rig=rigs[0], timeout=0.06)) as bench:
-        assert not bench._link.summary["configured"]
+        assert not bench._link.summaries[0].configured
 
 
 @pytest.mark.parametrize("answer", ["y", "n"])

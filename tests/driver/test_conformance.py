@@ -43,7 +43,7 @@ def bench(engine):
 
 
 def command(bench, kind, first=0, second=0, **fields):
-    fields.setdefault("ticket", bench._link.summary["ticket"])
+    fields.setdefault("ticket", bench._link.summaries[0].ticket)
     return bench.ask(Op.COMMAND, frames.COMMAND.pack(command=kind, **fields), first, second)
 
 
@@ -208,7 +208,7 @@ def test_software_triggers_ignore_the_input(engine):
 def test_a_repeated_command_does_nothing(bench):
     program = handmade(records.hold(Drive.OFF, 0, 5) + records.end())
     bench.upload(program)
-    ticket = bench._link.summary["ticket"]
+    ticket = bench._link.summaries[0].ticket
     bench.arm()
     bench.finish()
     assert command(bench, Command.ARM, 3, 256, ticket=ticket).verdict == Verdict.STALE

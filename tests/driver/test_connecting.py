@@ -40,7 +40,7 @@ class OtherDevice:
         self.closed = True
 
     def requests(self):
-        return {body[0] for body in framing.Decoder(300, fewest_words=1).feed(self.written)}
+        return {body[0] for body in framing.Deframer(300, fewest_words=1).feed(self.written)}
 
 
 def identity_reply(*words):
@@ -150,7 +150,7 @@ def test_the_heartbeat_lasts_as_long_as_the_object():
         controller._heartbeat,
     )
     for _ in range(4):
-        with controller._link.turns:
+        with controller._link.lock:
             rig.run(0.3)
             received = statistics.bytes_received
         while statistics.bytes_received == received:

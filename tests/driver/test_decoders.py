@@ -14,7 +14,7 @@ bodies = st.lists(st.lists(awkward | st.integers(0, 2**32 - 1), min_size=1, max_
 
 
 def decode_in_pieces(data, cuts):
-    decoder, edges = framing.Decoder(9, fewest_words=1), [0, *sorted(cuts), len(data)]
+    decoder, edges = framing.Deframer(9, fewest_words=1), [0, *sorted(cuts), len(data)]
     return [
         body for a, b in zip(edges, edges[1:], strict=False) for body in decoder.feed(data[a:b])
     ]
@@ -41,7 +41,7 @@ def test_damage_loses_frames_but_never_invents_one(words, data):
 
 
 def test_an_endless_frame_takes_no_memory():
-    decoder = framing.Decoder(9, fewest_words=1)
+    decoder = framing.Deframer(9, fewest_words=1)
     for _ in range(100):
         assert decoder.feed(bytes(10_000)) == []
     assert len(decoder._partial) < 100

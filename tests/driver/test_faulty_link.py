@@ -28,7 +28,7 @@ def test_random_bytes_move_nothing(engine, size):
     """The controller is configured, so one accepted command would be enough."""
     with Bench(engine) as bench:
         bench.upload(pulse())
-        ticket, rig = bench._link.summary["ticket"], bench.rig
+        ticket, rig = bench._link.summaries[0].ticket, bench.rig
         rng = np.random.default_rng(0)
         for _ in range(size // 10_000):
             rig.write(rng.bytes(10_000))
@@ -37,7 +37,7 @@ def test_random_bytes_move_nothing(engine, size):
             assert rig.lamps == 0
         assert rig.read() == b""
         status = bench.status()
-        assert (status.state, bench._link.summary["ticket"]) == (State.IDLE, ticket)
+        assert (status.state, bench._link.summaries[0].ticket) == (State.IDLE, ticket)
         assert status.bad_frames > size // 300
         assert bench.statistics.retries == 0
         assert bench.upload(pulse()) == 0

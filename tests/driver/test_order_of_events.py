@@ -36,7 +36,7 @@ class Tapped(Serial):
         super().__init__(*args, timeout=0.06)
 
     def write(self, data):
-        for body in framing.Decoder(300, fewest_words=1).feed(data):
+        for body in framing.Deframer(300, fewest_words=1).feed(data):
             words = np.frombuffer(body, "<u4").tolist()
             if not self.tap(body[0], words[1:]):
                 super().write(framing.encode(body))
@@ -267,13 +267,13 @@ def test_a_wait_with_the_coil_off_is_kept_alive_until_the_host_has_gone():
         controller.upload(line.compile(0.01))
         controller.arm()
         for _ in range(3):
-            with link.turns:
+            with link.lock:
                 link.port.rig.run(0.3)
                 heard = link.last_heard
             while link.last_heard == heard:
                 controller._heartbeat.join(0.01)
         assert controller.status().waiting
-        with link.turns:
+        with link.lock:
             link.port.rig.run(0.5)
         assert controller.finish().fault is Fault.HEARTBEAT
 

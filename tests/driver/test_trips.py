@@ -139,7 +139,7 @@ def test_memory_that_goes_bad_after_the_upload(engine, ending, trip):
     good = records.hold(Drive.CURRENT, code(40), 100)
     with Bench(engine) as bench:
         bench.upload(handmade(good + records.hold(Drive.OFF, 0, 50) + records.end()))
-        bench._board.uploader.upload({(0, 0): np.array(good + ending, np.uint32)}, fresh=True)
+        bench._connection.uploader.upload({(0, 0): np.array(good + ending, np.uint32)}, fresh=True)
         bench._channel.command(Command.ARM, len(good + ending), 1024)
         codes = bench.dac_codes(0.005)
         assert bench.status().fault is trip

@@ -158,8 +158,8 @@ MUTANTS = [
          f"{_EVENTS}a_validation_adc_that_was_protecting_stays_required"),
     ),
     *_in(
-        "labscript_fesh/driver/board/board.py",
-        ("a command may follow Off", "self.offs[channel] += 1", "pass",
+        "labscript_fesh/driver/board/connection.py",
+        ("a command may follow Off", "self.leaves[channel] = object()", "pass",
          f"{_EVENTS}off_at_any_request_of_another_call_has_the_last_word"),
     ),
     *_in(

@@ -162,7 +162,7 @@ class Session:
         with self._step(), self._off_on_failure():
             if (shot := self._shot) is None:
                 return
-            results = shot.controller.finish(_TRIGGER_TIMEOUT)
+            results = shot.controller.finish_each(_TRIGGER_TIMEOUT)
             shot.drain.join()
             self._shot = None
             if self.stops != shot.since and culprit(results) is None:

@@ -12,14 +12,14 @@ from gateware_amaranth.interface.frames import Command, Op
 from ...errors import DeviceError, FeshError
 from ..link.requests import Request
 from ..status import Status, read_status
-from .board import Board
 from .channel import Channel
+from .connection import Connection
 from .setup import Setup, check_adcs
 from .upload import Where
 
 
 def load(
-    board: Board,
+    connection: Connection,
     setups: Mapping[Channel, tuple[Setup, bool]],
     programs: Mapping[Where, NDArray[np.uint32]],
     others: list[Request],
@@ -35,37 +35,37 @@ def load(
         return (
             may
             and coil.ready
-            and coil.summary["state"] == State.MANUAL
+            and coil.summary.state == State.MANUAL
             and bool(old and old.wired_as(setup))
         )
 
     def must_stop() -> list[int]:
-        return [c.number for c in setups if board.busy(c.number) and not stays_on(c)]
+        return [c.number for c in setups if connection.busy(c.number) and not stays_on(c)]
 
     # Outside the lock, so that the other coils can be served meanwhile.
-    board.stop(must_stop())
-    with board.orders:
-        board.refuse_in_shot()
-        board.stop(must_stop())
+    connection.stop(must_stop())
+    with connection.orders:
+        connection.refuse_in_shot()
+        connection.stop(must_stop())
         try:
             new = {coil: setup for coil, (setup, _) in setups.items()}
-            return _load(board, new, set(filter(stays_on, setups)), programs, others, fresh)
+            return _load(connection, new, set(filter(stays_on, setups)), programs, others, fresh)
         except BaseException:
             # A coil may be frozen half way through a change of gains.
             with contextlib.suppress(FeshError):
-                board.stop([coil.number for coil in setups], wait=False)
+                connection.stop([coil.number for coil in setups], wait=False)
             raise
 
 
 def _load(
-    board: Board,
+    connection: Connection,
     setups: dict[Channel, Setup],
     live: set[Channel],
     programs: Mapping[Where, NDArray[np.uint32]],
     others: list[Request],
     fresh: bool,
 ) -> tuple[int, dict[Channel, Status]]:
-    link = board.link
+    link = connection.link
     idle = [coil for coil in setups if coil not in live]
     retuned = [coil for coil in live if coil.setup and not coil.setup.same_as(setups[coil])]
     for coil in retuned:
@@ -80,12 +80,12 @@ def _load(
     asked = {coil: Request(Op.STATUS, channel=coil.number) for coil in setups}
     first = {coil: coil.configuration(setups[coil]) for coil in idle}
     before = [*asked.values(), *first.values(), *others]
-    sent = board.uploader.upload({**tables, **programs}, fresh, before)
+    sent = connection.uploader.upload({**tables, **programs}, fresh, before)
 
     statuses = {}
     for coil, setup in setups.items():
         status = statuses[coil] = read_status(asked[coil], setup.settings)
-        if not coil.summary["configured"]:
+        if not coil.summary.configured:
             coil.check(status)
         if coil in live and coil not in retuned:
             continue
@@ -94,7 +94,7 @@ def _load(
         done = coil in first and again.payload == first[coil].payload
         with coil.named():
             refused = not done and link.call(again).verdict
-            if refused or (coil in live and coil.summary["state"] == State.IDLE):
+            if refused or (coil in live and coil.summary.state == State.IDLE):
                 raise DeviceError("the coil was turned off while its gains were changed: try again")
             check_adcs(status, setup.settings, coil.validated)
             if coil in idle:

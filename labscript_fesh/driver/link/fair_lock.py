@@ -3,7 +3,7 @@
 import threading
 
 
-class Turns:
+class FairLock:
     """Re-entrant. With a plain lock, a loop of polls would keep an abort waiting."""
 
     def __init__(self) -> None:

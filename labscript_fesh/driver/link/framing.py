@@ -21,7 +21,7 @@ def encode(body: bytes) -> bytes:
     return _END + checked.replace(_ESCAPE, _FOR_ESCAPE).replace(_END, _FOR_END) + _END
 
 
-class Decoder:
+class Deframer:
     """Finds the good frames in a stream that may be cut anywhere and hold anything."""
 
     def __init__(self, most_words: int, *, fewest_words: int) -> None:
@@ -49,3 +49,6 @@ class Decoder:
             else:
                 self.bad_frames += 1
         return bodies
+
+
+Decoder = Deframer  # Until the twin's engine has taken the new name.

@@ -6,7 +6,6 @@ import time
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 from gateware_amaranth.interface import frames
@@ -14,8 +13,9 @@ from gateware_amaranth.interface.frames import Op, Verdict
 
 from ...errors import FeshError, LinkError
 from . import framing
-from .fair_lock import Turns
+from .fair_lock import FairLock
 from .port import READ_TIMEOUT, read_available
+from .summary import Summary, read_summary
 
 #: Slots for requests in flight: two for one that moves a chunk, and one for any other. It covers an
 #: FTDI's latency at full speed, and fits the device's queue.
@@ -25,8 +25,6 @@ _MOST_ATTEMPTS = 40
 #: Reads in a row that may bring no reply: 1.8 s if the line is silent.
 _MOST_BARREN_READS = 30
 _MAX_REPLY_WORDS = frames.CHUNK_WORDS + 3
-#: Every reply has a summary, which seldom changes. Nothing may alter the result.
-_unpack_summary = lru_cache(maxsize=256)(frames.SUMMARY.unpack)
 
 
 @dataclass
@@ -56,7 +54,7 @@ class Request:
         self.slots = 2 if op in _BULKY else 1
         self.attempts = 0
         self.verdict: Verdict | None = None
-        self.summary: dict[str, int] = {}
+        self.summary = Summary()
         self.data = b""
         #: Why no reply will come.
         self.error: FeshError | None = None
@@ -87,25 +85,20 @@ class Link:
     def __init__(self, port: Any, name: str) -> None:
         self.port, self.name = port, name
         self.statistics = Statistics()
-        self.turns = Turns()
+        self.lock = FairLock()
         #: By channel, from the latest reply.
-        self.summaries: dict[int, dict[str, int]] = {}
+        self.summaries: dict[int, Summary] = {}
         self.resets = 0
         #: The channels that were on when a reset came. Whoever tells the user takes them out.
         self.dropped: set[int] = set()
         self.last_heard = time.monotonic()
-        self._decoder = framing.Decoder(_MAX_REPLY_WORDS, fewest_words=2)
+        self._deframer = framing.Deframer(_MAX_REPLY_WORDS, fewest_words=2)
         self._unsent: deque[Request] = deque()
         self._urgent: deque[Request] = deque()
         self._in_flight: dict[int, Request] = {}
         self._number = 0
         self._barren_reads = self._silent_reads = 0
         self._barren_since = 0.0
-
-    @property
-    def summary(self) -> dict[str, int]:
-        """The first channel's."""
-        return self.summaries[0]
 
     def call(self, *requests: Request, urgent: bool = False) -> Request:
         """Waits for every reply, and gives the last request."""
@@ -130,7 +123,7 @@ class Link:
             raise
 
     def abandon(self, requests: Iterable[Request]) -> None:
-        with self.turns:
+        with self.lock:
             for request in requests:
                 if request.pending:
                     request.error = LinkError(f"a request to {self.name} was given up")
@@ -138,7 +131,7 @@ class Link:
 
     def send_blind(self, *requests: Request) -> None:
         """Sends without waiting for a reply, for when only the way back may be broken."""
-        with self.turns:
+        with self.lock:
             with contextlib.suppress(LinkError):
                 self._send([(self._next_number(), request) for request in requests])
             self.abandon(requests)
@@ -148,7 +141,7 @@ class Link:
 
         A failure of the link goes into the `error` of every request that is pending.
         """
-        with self.turns:
+        with self.lock:
             if not all(request.pending for request in awaited):
                 return
             try:
@@ -170,8 +163,8 @@ class Link:
         except (OSError, TypeError) as error:  # pyserial's own check of a vanished port fails so.
             raise self._lost(error) from None
         self.statistics.bytes_received += len(data)
-        answered = [self._accept(body) for body in self._decoder.feed(data)]
-        self.statistics.bad_frames = self._decoder.bad_frames
+        answered = [self._accept(body) for body in self._deframer.feed(data)]
+        self.statistics.bad_frames = self._deframer.bad_frames
         if any(answered):
             self._barren_reads = self._silent_reads = 0
             self.last_heard = time.monotonic()
@@ -231,21 +224,21 @@ class Link:
             return False
         order = list(self._in_flight.items())
         del self._in_flight[reply["number"]]
-        request.summary, request.data = _unpack_summary(summary), body[8:]
+        request.summary, request.data = read_summary(summary), body[8:]
         if reply["verdict"] != Verdict.MALFORMED:
             self._note(request.channel, request.summary)
         request.verdict = Verdict(reply["verdict"])
         self._send(order[: order.index((reply["number"], request))])
         return True
 
-    def _note(self, channel: int, summary: dict[str, int]) -> None:
+    def _note(self, channel: int, summary: Summary) -> None:
         last = self.summaries.get(channel, summary)
         # A CONFIGURE that is the first request after a reset hides it, but for the ticket.
-        restarted = summary["ticket"] == 0 < last["ticket"] < frames.SUMMARY.largest("ticket")
-        if restarted or last["configured"] > summary["configured"]:
+        restarted = summary.ticket == 0 < last.ticket < frames.SUMMARY.largest("ticket")
+        if restarted or last.configured > summary.configured:
             self.resets += 1
-            self.dropped |= {each for each, before in self.summaries.items() if before["drive"]}
-            self.summaries = {each: frames.SUMMARY.unpack(0) for each in self.summaries}
+            self.dropped |= {each for each, before in self.summaries.items() if before.drive}
+            self.summaries = dict.fromkeys(self.summaries, Summary())
         self.summaries[channel] = summary
 
     def _check_deadline(self, *, silent: bool) -> None:

@@ -12,13 +12,13 @@ from ...errors import DeviceError, InputError, LinkError
 from ...program import Program
 from ...program.wire.memory import Share, check_programs, share
 from ...program.wire.playback import first_segment
-from ..board.board import Board, Permit, TurnedOff
-from ..board.channel import DROPPED, PAUSE, Channel, Level
+from ..board.channel import DROPPED, PAUSE, Channel, Target
+from ..board.connection import Connection, Permit, TurnedOff
 from ..board.loading import load
 from ..board.setup import Setup
 from ..link.requests import Request
 from ..status import Status
-from .running import Armed, Shot
+from .running import ArmedCoil, ArmedShot
 
 #: Of the upper limit: a coil that is this near its starting current has settled.
 _SETTLED = 1e-4
@@ -27,30 +27,30 @@ _REFERENCE_TOLERANCE = 0.002
 _LOCK_TIME = 1.0
 
 
-class Start:
+class LoadedShot:
     """One upload, which may be armed any number of times."""
 
     def __init__(
         self,
-        board: Board,
+        connection: Connection,
         programs: Mapping[Channel, Program],
         baud_rate: int,
         ring_words: int | None,
     ) -> None:
         numbered = {channel.number: program for channel, program in programs.items()}
         _check_together(list(programs.values()))
-        identity = board.identity
-        name = f"the {identity.board} board on {board.link.name}"
+        identity = connection.identity
+        name = f"the {identity.board} board on {connection.link.name}"
         check_programs(numbered, identity.memory_words, name)
-        self._board, self._programs = board, programs
+        self._connection, self._programs = connection, programs
         self._shares = share(numbered, identity.memory_words, baud_rate)
         if ring_words:
             self._shares = {n: s._replace(ring_words=ring_words) for n, s in self._shares.items()}
         self._setups = {channel: Setup.of(program) for channel, program in programs.items()}
-        self._levels = {channel: _first_level(program) for channel, program in programs.items()}
+        self._targets = {channel: _first_target(program) for channel, program in programs.items()}
         self._statuses: dict[Channel, Status] = {}
         self._line_period: float | None = None
-        #: The ticket of each coil as it was found at its level. Any command since changes that.
+        #: The ticket of each coil as it was found at its target. Any command since changes that.
         self._settled: dict[Channel, int] = {}
 
     @property
@@ -66,7 +66,7 @@ class Start:
                 (c.number, shares[c.number].program): p.words for c, p in self._programs.items()
             }
             places = [_place(number, each) for number, each in shares.items()]
-            sent, self._statuses = load(self._board, setups, words, places, fresh)
+            sent, self._statuses = load(self._connection, setups, words, places, fresh)
             self._tell_of_reset()
             self._check_inputs(*next(iter(self._statuses.items())))
             # Whoever turned a coil off wants it so. The tables are in place all the same.
@@ -74,23 +74,25 @@ class Start:
                 self._reach([c for c in self._programs if self._may_stay_on(c)], permit)
         return sent
 
-    def arm(self, software: bool, start: bool, permit: Permit) -> Shot:
-        board = self._board
+    def arm(self, software: bool, start: bool, permit: Permit) -> ArmedShot:
+        connection = self._connection
         with self._off_if_it_fails():
             self._tell_of_reset()
             on = [c for c, p in self._programs.items() if p.start_current or self._may_stay_on(c)]
             off = [channel for channel in self._programs if channel not in on]
-            board.stop([channel.number for channel in off if board.busy(channel.number)])
+            connection.stop([channel.number for channel in off if connection.busy(channel.number)])
             self._reach(on, permit)
-            with board.orders:
-                moved = any(board.busy(c.number) for c in off) or not all(map(self._is_ready, on))
+            with connection.orders:
+                moved = any(connection.busy(c.number) for c in off) or not all(
+                    map(self._is_ready, on)
+                )
                 if moved or not self.in_place:
                     raise DeviceError("another thread changed a coil meanwhile: arm again")
                 return self._arm(software, start, permit)
 
-    def _arm(self, software: bool, start: bool, permit: Permit) -> Shot:
-        board = self._board
-        board.shot = None
+    def _arm(self, software: bool, start: bool, permit: Permit) -> ArmedShot:
+        connection = self._connection
+        connection.shot = None
         self._settled.clear()
 
         def submit(channel: Channel, **flags: int) -> Request:
@@ -104,15 +106,15 @@ class Start:
             for channel, request in zip(others, requests, strict=True):
                 channel.confirm(request)
         finally:
-            board.link.abandon(requests)
+            connection.link.abandon(requests)
         last.confirm(submit(last, start=start))
         coils = {
-            channel.number: Armed(
+            channel.number: ArmedCoil(
                 program, self._shares[channel.number], channel.protections, self._line_period
             )
             for channel, program in self._programs.items()
         }
-        board.shot = shot = Shot(board.link, board.identity, coils)
+        connection.shot = shot = ArmedShot(connection.link, connection.identity, coils)
         shot.wired, shot.given = not software, int(start)
         return shot
 
@@ -122,12 +124,12 @@ class Start:
             yield
         except BaseException:
             with contextlib.suppress(LinkError):
-                self._board.stop([channel.number for channel in self._programs], wait=False)
+                self._connection.stop([channel.number for channel in self._programs], wait=False)
             raise
 
     def _tell_of_reset(self) -> None:
-        if self._board.link.dropped:
-            self._board.link.dropped.clear()
+        if self._connection.link.dropped:
+            self._connection.link.dropped.clear()
             raise DeviceError(f"{DROPPED}. Then run the shot again")
 
     def _check_inputs(self, channel: Channel, status: Status) -> None:
@@ -156,26 +158,26 @@ class Start:
             )
 
     def _may_stay_on(self, channel: Channel) -> bool:
-        level, summary = self._levels[channel], channel.summary
-        wanted = level.drive == summary["drive"] or bool(self._programs[channel].start_current)
-        return summary["state"] == State.MANUAL and bool(level.drive) and wanted
+        target, summary = self._targets[channel], channel.summary
+        wanted = target.drive == summary.drive or bool(self._programs[channel].start_current)
+        return summary.state == State.MANUAL and bool(target.drive) and wanted
 
     def _is_ready(self, channel: Channel) -> bool:
         summary = channel.summary
-        return summary["state"] == State.MANUAL and summary["ticket"] == self._settled.get(channel)
+        return summary.state == State.MANUAL and summary.ticket == self._settled.get(channel)
 
     def _reach(self, channels: list[Channel], permit: Permit) -> None:
-        """Ramps those coils to their levels, all at once, and lets them settle."""
+        """Ramps those coils to their targets, all at once, and lets them settle."""
         tickets = {}
         for channel in channels:
-            level, status = self._levels[channel], self._statuses.pop(channel, None)
-            if status and channel.holds(level, status) and _has_settled(channel, status):
-                self._settled[channel] = channel.summary["ticket"]
+            target, status = self._targets[channel], self._statuses.pop(channel, None)
+            if status and channel.holds(target, status) and _has_settled(channel, status):
+                self._settled[channel] = channel.summary.ticket
             elif not self._is_ready(channel):
-                tickets[channel] = channel.start_ramp(level, None, permit)
+                tickets[channel] = channel.start_ramp(target, None, permit)
         self._statuses.clear()
         for channel, ticket in tickets.items():
-            status, waited = channel.await_ramp(self._levels[channel], ticket), 0.0
+            status, waited = channel.await_ramp(self._targets[channel], ticket), 0.0
             # The first reading may only be passing through. A coil that cannot get there trips.
             while status and not (waited and _has_settled(channel, status)):
                 if waited > channel.settings.tracking_time:
@@ -186,15 +188,15 @@ class Start:
             self._settled[channel] = ticket
 
 
-def _first_level(program: Program) -> Level:
+def _first_target(program: Program) -> Target:
     """Where a coil that is on must be when the trigger comes."""
     if program.start_current:
-        return Level(Drive.CURRENT, round(program.start_current / program.settings.amps_per_code))
+        return Target(Drive.CURRENT, round(program.start_current / program.settings.amps_per_code))
     first = first_segment(program)
     # A planned rise is planned from off.
     if first is None or first.kind == Kind.TRACK:
-        return Level(Drive.OFF, 0)
-    return Level(first.drive, int(first.values(program.settings)[0]))
+        return Target(Drive.OFF, 0)
+    return Target(first.drive, int(first.values(program.settings)[0]))
 
 
 def _has_settled(channel: Channel, status: Status) -> bool:

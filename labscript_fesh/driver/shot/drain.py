@@ -110,14 +110,14 @@ class Drain:
             if request.verdict is None:
                 continue
             del self.asked[request]
-            if not request.summary["configured"]:
+            if not request.summary.configured:
                 raise DeviceError(RESET_IN_SHOT)
             if request.verdict != Verdict.OK:
                 raise DeviceError(f"the controller would not send its record: {request.verdict!r}")
             self._written = max(self._written, int.from_bytes(request.data[:4], "little"))
-            self.closed |= not request.summary["recording"]
-            self.overrun |= bool(request.summary["overrun"])
-            self.fault = Fault(request.summary["fault"] or self.fault)
+            self.closed |= not request.summary.recording
+            self.overrun |= request.summary.overrun
+            self.fault = request.summary.fault or self.fault
             if position is None:
                 continue
             chunk, offset = divmod(position, CHUNK_WORDS)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateware_amaranth.interface.faults import Fault
 from gateware_amaranth.interface.frames import CHUNK_WORDS, Op
 from gateware_amaranth.interface.samples import HISTORY_WORDS
 
@@ -16,7 +15,7 @@ from ...record.result import Result, Samples
 from ...record.stream import history_rows
 from ...record.traces import Tracer
 from ...record.verdict import Circumstances, make_result
-from ..link.fair_lock import Turns
+from ..link.fair_lock import FairLock
 from ..link.requests import Link, Request, stop_requests
 from ..status import Identity, culprits
 from .drain import Drain
@@ -25,7 +24,7 @@ from .drain import Drain
 _BEFORE_TRIP = 0.25
 
 
-class Armed(NamedTuple):
+class ArmedCoil(NamedTuple):
     """One coil's part in a shot."""
 
     program: Program
@@ -34,16 +33,16 @@ class Armed(NamedTuple):
     line_period: float | None
 
 
-class Shot:
+class ArmedShot:
     """Any thread may call any method."""
 
-    def __init__(self, link: Link, identity: Identity, coils: Mapping[int, Armed]) -> None:
+    def __init__(self, link: Link, identity: Identity, coils: Mapping[int, ArmedCoil]) -> None:
         self._link, self._identity, self.coils = link, identity, coils
         self.channels = set(coils)
         self._drains = {
             n: Drain(link, n, c.share.ring, c.share.ring_words) for n, c in coils.items()
         }
-        self._fetching, self._decoding = Turns(), Turns()
+        self._fetching, self._decoding = FairLock(), FairLock()
         self._tracers: dict[int, Tracer] = {}
         self._results: dict[int, Result] = {}
         self._decoded = dict.fromkeys(coils, 0)
@@ -130,7 +129,7 @@ class Shot:
             gateware_version=self._identity.gateware_version,
             protections=self.coils[channel].protections,
             overrun=drain.overrun,
-            latched=Fault(drain.fault),
+            latched=drain.fault,
             culprits=others,
             interruption=self.interruption,
             timeout=self.timeout,

@@ -11,9 +11,9 @@ from gateware_amaranth.interface.faults import State
 from gateware_amaranth.interface.frames import Op
 
 from ...errors import DeviceError, FeshError
-from ..link.fair_lock import Turns
+from ..link.fair_lock import FairLock
 from ..link.requests import Link, Request, stop_requests
-from ..shot.running import Shot
+from ..shot.running import ArmedShot
 from ..status import identify
 from .upload import Uploader
 
@@ -33,19 +33,19 @@ class Permit:
     goes down the wire ahead of the STOP, or not at all.
     """
 
-    def __init__(self, board: "Board") -> None:
-        self._board, self._offs = board, list(board.offs)
+    def __init__(self, connection: "Connection") -> None:
+        self._connection, self._leaves = connection, list(connection.leaves)
 
     def check(self, channel: int) -> None:
-        if self._board.halted:
+        if self._connection.halted:
             raise TurnedOff(
                 "the controller has been halted, so the coil stays off: resume it first"
             )
-        if self._board.offs[channel] != self._offs[channel]:
+        if self._connection.leaves[channel] is not self._leaves[channel]:
             raise TurnedOff("the coil was turned off meanwhile, so it stays off")
 
 
-class Board:
+class Connection:
     def __init__(self, port: Any, name: str) -> None:
         self.link = Link(port, name)
         self.identity = identify(self.link)
@@ -54,10 +54,10 @@ class Board:
             self.ask(Op.STATUS, self.channels)
         self.uploader = Uploader(self.link)
         #: Held through a sequence of requests that belong together. Off and readings do without.
-        self.orders = Turns()
-        self.shot: Shot | None = None
-        #: For each channel, a number that changes whenever the user turns it off.
-        self.offs = [0] * len(self.channels)
+        self.orders = FairLock()
+        self.shot: ArmedShot | None = None
+        #: Each channel's leave to drive. Turning it off replaces that, which voids every `Permit`.
+        self.leaves = [object() for _ in self.channels]
         self.halted = False
         #: The heartbeat's time-out of each channel that this connection has turned on or armed.
         self.driven: dict[int, float] = {}
@@ -65,7 +65,7 @@ class Board:
         self._wake = threading.Event()
 
     def close(self) -> None:
-        with self.link.turns:
+        with self.link.lock:
             self.closed = True
             self._wake.set()
             self.link.port.close()
@@ -79,7 +79,7 @@ class Board:
     def busy(self, channel: int) -> bool:
         """As of the latest reply."""
         summary = self.link.summaries[channel]
-        return summary["state"] != State.IDLE or bool(summary["recording"])
+        return summary.state != State.IDLE or summary.recording
 
     def off(self, channels: Collection[int], wait: bool) -> None:
         """Stops those channels, and the calls that are under way on them. It takes no lock."""
@@ -87,7 +87,7 @@ class Board:
         if shot is not None and shot.open and shot.channels & set(channels):
             channels = shot.channels | set(channels)
         for channel in channels:
-            self.offs[channel] += 1
+            self.leaves[channel] = object()
         self.stop(channels, wait)
 
     def stop(self, channels: Collection[int], wait: bool = True) -> None:
@@ -101,14 +101,14 @@ class Board:
 
     def _stopping(self, channel: int) -> bool:
         summary = self.link.summaries[channel]
-        in_tail = summary["state"] == State.IDLE and summary["recording"]
-        return summary["state"] == State.STOPPING or bool(in_tail)
+        in_tail = summary.state == State.IDLE and summary.recording
+        return summary.state == State.STOPPING or in_tail
 
     def refuse_in_shot(self) -> None:
         shot = self.shot
         if shot is None or not shot.open:
             return
-        states = [reply.summary["state"] for reply in self.ask(Op.STATUS, shot.channels)]
+        states = [reply.summary.state for reply in self.ask(Op.STATUS, shot.channels)]
         if State.ARMED in states or State.RUNNING in states:
             raise DeviceError("a shot is under way: finish it, or turn the coil off")
         while shot.poll():
@@ -126,14 +126,14 @@ class Board:
         return thread
 
 
-def _beat(reference: "weakref.ref[Board]", wake: threading.Event) -> None:
-    while (board := reference()) is not None and not board.closed:
+def _beat(reference: "weakref.ref[Connection]", wake: threading.Event) -> None:
+    while (connection := reference()) is not None and not connection.closed:
         wake.clear()
-        interval = min([_LONGEST_TIMEOUT, *board.driven.values()]) / _BEATS
-        live = [channel for channel in board.driven if board.busy(channel)]
-        if live and time.monotonic() - board.link.last_heard > interval:
+        interval = min([_LONGEST_TIMEOUT, *connection.driven.values()]) / _BEATS
+        live = [channel for channel in connection.driven if connection.busy(channel)]
+        if live and time.monotonic() - connection.link.last_heard > interval:
             # The user's next call meets the same error, and reports it.
             with contextlib.suppress(FeshError):
-                board.ask(Op.STATUS, live)
-        del board
+                connection.ask(Op.STATUS, live)
+        del connection
         wake.wait(interval)
