@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from numbers import Real
 from os import PathLike
 from typing import Any
 
@@ -21,20 +22,33 @@ Array = NDArray[np.float64]
 HIGHEST_HARMONIC = TERM.largest("harmonic")
 #: In gauss or amperes. The mains gives milligauss, so more is a slip of the unit.
 _LARGEST_SUM = 0.5
+#: In hertz. Anything else is a slip of the unit.
+_LINE_FREQUENCIES = (40, 70)
+#: Frequencies within this share are of one grid, which wanders by 1 %; 50 and 60 Hz are 20 % apart.
+_SAME_GRID = 0.05
+_UNITS = {"harmonic": "", "amplitude": "G", "phase": "deg"}
+_FREQUENCY = {"line_frequency": "Hz"}
 
 
 class Mains:
     """The sum of amplitude * sin(harmonic * phi + phase), with phi = 0 at a rise of the line input.
 
     `phase` is in degrees. `unit` is 'G', or 'A' for the current that would give the same field.
+    `line_frequency` is what the measurement took the mains to have, in hertz, if that is known.
     """
 
     def __init__(
-        self, harmonic: ArrayLike, amplitude: ArrayLike, phase: ArrayLike, unit: str = "G"
+        self,
+        harmonic: ArrayLike,
+        amplitude: ArrayLike,
+        phase: ArrayLike,
+        unit: str = "G",
+        line_frequency: float | None = None,
     ) -> None:
         if unit not in ("G", "A"):
             raise InputError(f"unit={unit!r}: the mains' amplitudes are in 'G' or 'A'")
         self.unit = unit
+        self.line_frequency = None if line_frequency is None else checked_hertz(line_frequency)
         self.harmonic, self.amplitude, self.phase = term_columns(
             TERMS, harmonic=harmonic, amplitude=amplitude, phase=phase
         )
@@ -53,35 +67,41 @@ class Mains:
             )
 
     @classmethod
-    def of(cls, harmonic: ArrayLike, phasors: NDArray[np.complex128], unit: str) -> "Mains":
-        return cls(harmonic, np.abs(phasors), np.angle(phasors, deg=True), unit)
+    def of(
+        cls,
+        harmonic: ArrayLike,
+        phasors: NDArray[np.complex128],
+        unit: str,
+        line_frequency: float | None = None,
+    ) -> "Mains":
+        return cls(harmonic, np.abs(phasors), np.angle(phasors, deg=True), unit, line_frequency)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Mains":
-        """From a table with the columns harmonic, amplitude (G or A) and phase (deg or rad)."""
-        unit, wrong_unit = "G", "unknown or ambiguous for amplitude"
+        """From a table with the columns harmonic, amplitude, phase and perhaps line_frequency."""
+        table = read_table(path, _UNITS | {"amplitude": ("G", "A")}, _FREQUENCY, unique="harmonic")
         try:
-            columns = read_table(path, _units(unit), unique="harmonic")
-        except InputError as error:
-            if wrong_unit not in str(error):
-                raise
-            try:
-                columns = read_table(path, _units(unit := "A"), unique="harmonic")
-            except InputError as again:
-                raise InputError(str(again).replace("give it in A", "give it in G or A")) from None
-        try:
-            return cls(columns["harmonic"], columns["amplitude"], columns["phase"], unit)
+            hertz, *others = set(table.get("line_frequency", [None]))
+            if others:
+                raise InputError("line_frequency must be the same in every row: 50 or 60 Hz")
+            terms = table["harmonic"], table["amplitude"], table["phase"]
+            return cls(*terms, table.units["amplitude"], hertz)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
     def save(self, path: str | PathLike[str], comments: Iterable[str] = ()) -> None:
-        units = _units(self.unit)
-        write_table(path, {name: getattr(self, name) for name in units}, units, comments)
+        columns = {name: getattr(self, name) for name in _UNITS}
+        if self.line_frequency is not None:
+            # As a column it survives a spreadsheet, which a comment does not.
+            columns["line_frequency"] = np.full(len(self.harmonic), self.line_frequency)
+        write_table(path, columns, _UNITS | _FREQUENCY | {"amplitude": self.unit}, comments)
 
     def to_dict(self) -> dict[str, Any]:
         """The constructor's keywords."""
-        columns = {name: getattr(self, name).tolist() for name in _units(self.unit)}
-        return columns | {"unit": self.unit}
+        keywords = {name: getattr(self, name).tolist() for name in _UNITS} | {"unit": self.unit}
+        if self.line_frequency is not None:
+            keywords["line_frequency"] = self.line_frequency
+        return keywords
 
     @property
     def phasors(self) -> NDArray[np.complex128]:
@@ -96,7 +116,7 @@ class Mains:
                 f"{unit}: give the coil a field_calibration, or give 'amplitude ({unit})'"
             )
         factor = gauss_per_amp if unit == "G" else 1 / gauss_per_amp
-        return Mains(self.harmonic, self.amplitude * factor, self.phase, unit)
+        return Mains(self.harmonic, self.amplitude * factor, self.phase, unit, self.line_frequency)
 
     def at(self, turns: ArrayLike) -> Array:
         """The field, that many cycles of the line after a rise of its input."""
@@ -114,8 +134,15 @@ class Mains:
         return f"<Mains: harmonics {', '.join(f'{each:g}' for each in self.harmonic)}>"
 
 
-def _units(amplitude: str) -> dict[str, str]:
-    return {"harmonic": "", "amplitude": amplitude, "phase": "deg"}
+def checked_hertz(line_frequency: object) -> float:
+    lowest, highest = _LINE_FREQUENCIES
+    if not isinstance(line_frequency, Real) or not lowest <= float(line_frequency) <= highest:
+        raise InputError(f"line_frequency={line_frequency}: give it in hertz, such as 50 or 60")
+    return float(line_frequency)
+
+
+def same_grid(hertz: float, other: float) -> bool:
+    return math.isclose(hertz, other, rel_tol=_SAME_GRID)
 
 
 def as_mains(value: Any, gauss_per_amp: float | None = None) -> Mains | None:

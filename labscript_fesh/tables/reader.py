@@ -2,50 +2,51 @@
 
 import math
 import re
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection
 from os import PathLike
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .header import Column, Header, MissingColumnError, label, parse_header
+from .header import (
+    Column,
+    Header,
+    MissingColumnError,
+    Units,
+    choices,
+    has_unit,
+    label,
+    parse_header,
+)
+from .lines import Line, LineError, lines_of
 from .numbers import NumberStyle, is_number
+from .stray_units import refuse_other_units, take_units_row
 from .text import ALIGNED, DELIMITERS, SPACE, read_text, split
-from .units import Conversion, is_unit
-from .writer import FORMAT_MARK, FORMAT_VERSION
+from .units import is_unit
 
-_MAX_LINE_LENGTH = 10_000
 #: The header must lie within this many characters, so that a wrong file is refused at once.
 _HEADER_REACH = 100_000
-# A quoted cell may run over lines, but not over a row of numbers: its quotes were ditto marks.
-_QUOTED = r'(?<![^,;\t\n])"(?:[^"\n]|""|\n(?![-+.,\d ]*\d[,;\t]))*"(?![^,;\t\n])'
-# A spreadsheet's #N/A or #DIV/0! is a broken cell, not the start of a comment.
-_COMMENT = re.compile(r'\s*("?)(?:#(?!N/A|[A-Z/0]+[!?])|%|//)[#% ]*')
 _NOT_FINITE = re.compile(r"(?i)[+-]?(nan|inf|infinity)|n/?a|#.*")
 _SUMMARY = re.compile(r"(?i)(grand |sub)?total|sum|mean|average|median|std ?dev")
 
-Table = dict[str, NDArray[np.float64]]
+Columns = dict[str, NDArray[np.float64]]
+#: The cells of each row, by its line number.
+_Rows = dict[int, list[str]]
 
 
-@dataclass(frozen=True)
-class _Line:
-    number: int
-    #: Without its comment mark.
-    text: str
-    commented: bool
+class Table(Columns):
+    """The columns by name, and the unit that each is in."""
 
-
-class _LineError(Exception):
-    def __init__(self, line: int, cause: object) -> None:
-        super().__init__(f"line {line}: {cause}")
+    def __init__(self, columns: Columns, units: dict[str, str]) -> None:
+        super().__init__(columns)
+        self.units = units
 
 
 def read_table(
     path: str | PathLike[str],
-    required: Mapping[str, str],
-    optional: Mapping[str, str] | None = None,
+    required: Units,
+    optional: Units | None = None,
     unique: str | tuple[str, ...] | None = None,
 ) -> Table:
     """The named columns, converted to the units that `required` and `optional` map them to.
@@ -55,52 +56,36 @@ def read_table(
     """
     wanted = {**required, **(optional or {})}
     try:
-        lines = _lines(read_text(path))
+        lines = lines_of(read_text(path))
         line, header = _find_header(path, lines, required, wanted)
         body = [other for other in lines if other.number > line.number]
-        header, body = _take_units_row(header, body)
+        header = _rejoined(header, body, wanted)
+        header, body = take_units_row(header, body)
         try:
-            columns = {name: header.column(name, wanted[name]) for name in header.matches}
+            columns = {name: header.column(name, choices(wanted[name])) for name in header.matches}
         except ValueError as cause:
-            raise _LineError(line.number, cause) from None
-        delimiter, rows = _rows(body, header, [index for index, _ in columns.values()], wanted)
+            raise LineError(line.number, cause) from None
+        places = [column.place for column in columns.values()]
+        delimiter, rows = _rows(body, header, places, wanted)
         if not rows:
-            raise _LineError(line.number, "there are no rows of numbers under this header")
+            raise LineError(line.number, "there are no rows of numbers under this header")
+        _check_widths(rows, len(header.cells), places, delimiter)
+        _check_header_width(line, header, rows, delimiter, wanted)
         table = _convert(rows, columns, required, delimiter)
-        return _sorted(table, list(rows), (unique,) if isinstance(unique, str) else unique or ())
-    except _LineError as error:
+        remarks = [each for each in lines if each is not line and each.number not in rows]
+        refuse_other_units(remarks, header, columns, wanted)
+        table = _sorted(table, list(rows), (unique,) if isinstance(unique, str) else unique or ())
+    except LineError as error:
         raise InputError(f"{path}, {error}") from None
-
-
-def _lines(text: str) -> list[_Line]:
-    """Those that hold something."""
-    lines = []
-    number = 1
-    for match in re.finditer(rf"(?:{_QUOTED}|.)*\n?", text):
-        line = match[0].removesuffix("\n").replace("\n", " ")
-        if len(line) > _MAX_LINE_LENGTH:
-            raise _LineError(number, f"it has over {_MAX_LINE_LENGTH} characters: is this a table?")
-        version = re.search(rf"{FORMAT_MARK} (\d+)", line)
-        if version and int(version[1]) > FORMAT_VERSION:
-            raise _LineError(
-                number,
-                f"the file has format {version[1]}, from a newer labscript-fesh; this one reads "
-                f"up to format {FORMAT_VERSION}: upgrade it",
-            )
-        if comment := _COMMENT.match(line):
-            line = comment[1] + line[comment.end() :]
-        if re.search(r"""[^\s,;|"'=:_+-]""", line):
-            lines.append(_Line(number, line, comment is not None))
-        number += match[0].count("\n")
-    return lines
+    return Table(table, {name: columns[name].unit for name in table})
 
 
 def _find_header(
-    path: object, lines: list[_Line], required: Mapping[str, str], wanted: Mapping[str, str]
-) -> tuple[_Line, Header]:
+    path: object, lines: list[Line], required: Units, wanted: Units
+) -> tuple[Line, Header]:
     """A title may name the columns too, so the header is the last such line above the numbers."""
-    found: tuple[_Line, Header] | None = None
-    nearest: tuple[int, _Line, Header] | None = None
+    found: tuple[Line, Header] | None = None
+    nearest: tuple[int, Line, Header] | None = None
     reach = _HEADER_REACH
     for line in lines:
         if (reach := reach - len(line.text)) < 0:
@@ -118,7 +103,7 @@ def _find_header(
             nearest = count, line, header
     if found:
         return found
-    example = ",".join(label(name, unit) for name, unit in required.items())
+    example = ",".join(label(name, choices(unit)[0]) for name, unit in required.items())
     if nearest:
         _, line, header = nearest
         missing = " or ".join(name for name in required if name not in header.matches)
@@ -134,7 +119,7 @@ def _find_header(
     )
 
 
-def _is_other_header(line: _Line, above: _Line, header: Header) -> bool:
+def _is_other_header(line: Line, above: Line, header: Header) -> bool:
     """Then what came `above` was a comment or a title that happened to name the columns."""
     cells = [cell.strip("()[] ") for cell in re.split("[\t;,]", line.text) if cell.strip()]
     if line.commented or len(cells) < 2 or any(is_unit(c) or is_number(c) for c in cells):
@@ -146,41 +131,21 @@ def _has_numbers(text: str, count: int) -> bool:
     return any(sum(map(is_number, split(text, mark))) >= count for mark in DELIMITERS)
 
 
-def _take_units_row(header: Header, body: list[_Line]) -> tuple[Header, list[_Line]]:
-    """Origin and many people put the units in a row of their own, under the names."""
-    if not body:
-        return header, body
-    written = split(body[0].text, header.delimiter)
-    cells = [re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell) for cell in written]
-    units = dict(enumerate(cells))
-    given = [units.get(found[0].index, "") for found in header.matches.values()]
-    # Brackets in a row that lines up with the header mark a unit, even one that is unknown.
-    bracketed = len(cells) == len(header.cells) and all(
-        not cell or cell != raw for cell, raw in zip(cells, written, strict=True)
-    )
-    if not bracketed and not any(is_unit(unit) and re.search(r"[^\d\s.-]", unit) for unit in given):
-        return header, body
-    if any(is_number(unit) and unit != "1" for unit in given):
-        return header, body
-    if header.delimiter in (ALIGNED, SPACE) and len(cells) != len(header.cells):
-        if not all(map(is_unit, cells)):
-            return header, body
-        raise _LineError(body[0].number, "give a unit for each column, and - where it has none")
-    matches = {
-        name: [Column(column.index, column.unit or units.get(column.index)) for column in found]
-        for name, found in header.matches.items()
-    }
-    return replace(header, matches=matches), body[1:]
+def _rejoined(header: Header, body: list[Line], wanted: Units) -> Header:
+    """Names may hold the header's own delimiter. The first row shows how many there should be."""
+    rows = (split(line.text, header.delimiter) for line in body if not line.commented)
+    first = next((row for row in rows if any(map(is_number, row))), header.cells)
+    joined = header.rejoined(wanted)
+    fits = len(first) == len(joined.cells) < len(header.cells)
+    return joined if fits and joined.matches.keys() == header.matches.keys() else header
 
 
-def _rows(
-    body: list[_Line], header: Header, places: list[int], wanted: Mapping[str, str]
-) -> tuple[str, dict[int, list[str]]]:
-    """The delimiter, and the cells of each row by its line number."""
+def _rows(body: list[Line], header: Header, places: list[int], wanted: Units) -> tuple[str, _Rows]:
+    """The delimiter that the rows have, and their cells."""
     body = [line for line in body if not line.commented]
     width = len(header.cells)
 
-    def cells(line: _Line, delimiter: str) -> list[str]:
+    def cells(line: Line, delimiter: str) -> list[str]:
         row = split(line.text, delimiter)
         if not fits(row) and (remark := re.search(r"\s+(#|% |//)", line.text)):
             shorter = split(line.text[: remark.start()], delimiter)
@@ -204,11 +169,10 @@ def _rows(
             again = parse_header(line.text, wanted)
             if again.delimiter == header.delimiter and len(again.matches) > 1:
                 if again.cells != header.cells:
-                    raise _LineError(line.number, "a second table starts here: keep one a file")
+                    raise LineError(line.number, "a second table starts here: keep one a file")
         else:
             rows[line.number] = row
-    _check_widths(rows, width, places, delimiter)
-    return delimiter, {number: row + [""] * (width - len(row)) for number, row in rows.items()}
+    return delimiter, rows
 
 
 def _is_prose(row: list[str], places: list[int]) -> bool:
@@ -222,9 +186,7 @@ def _is_prose(row: list[str], places: list[int]) -> bool:
     return numeric < len(places) / 2
 
 
-def _check_widths(
-    rows: dict[int, list[str]], width: int, places: list[int], delimiter: str
-) -> None:
+def _check_widths(rows: _Rows, width: int, places: list[int], delimiter: str) -> None:
     """A cell too many or too few shifts the others into the wrong columns."""
     numeric = {i for row in rows.values() for i, cell in enumerate(row[:width]) if is_number(cell)}
     for number, row in rows.items():
@@ -234,38 +196,68 @@ def _check_widths(
             cure = "give one for each column"
             if too_many and delimiter == ",":
                 cure += "; with decimal commas, separate the cells by semicolons"
-            raise _LineError(number, f"it has {len(row)} cells, but the header has {width}: {cure}")
+            raise LineError(number, f"it has {len(row)} cells, but the header has {width}: {cure}")
+
+
+def _check_header_width(
+    line: Line, header: Header, rows: _Rows, delimiter: str, wanted: Units
+) -> None:
+    """A name that was cut in two shifts the columns after it, or loses its unit."""
+    names = header.cells[: max(place for place, cell in enumerate(header.cells) if cell) + 1]
+    lengths = {len(row) for row in rows.values()}
+    numeric = {place for row in rows.values() for place, cell in enumerate(row) if is_number(cell)}
+    if header.delimiter == delimiter not in (ALIGNED, SPACE):
+        # Such rows may leave their last cells out, if no name is in pieces.
+        whole = all(names) and header.rejoined(wanted).cells == header.cells
+        lines_up = whole or max(lengths) >= len(names)
+    else:
+        after_numbers = names[max(numeric, default=-1) + 1 :]
+        ends_in_remark = len(after_numbers) == 1 and max(lengths) >= len(names)
+        exact = min(lengths) >= len(names) and len(lengths) == 1
+        lines_up = not after_numbers or exact or ends_in_remark
+        lines_up = lines_up and not any(map(has_unit, after_numbers))
+    if not lines_up:
+        raise LineError(
+            line.number,
+            f"the names {', '.join(map(repr, names))} do not line up with the numbers below: "
+            f"give each column one name, such as {', '.join(header.matches)}, with its unit in "
+            "brackets, and one comma between cells",
+        )
 
 
 def _convert(
-    rows: dict[int, list[str]],
-    columns: dict[str, tuple[int, Conversion]],
+    rows: _Rows,
+    columns: dict[str, Column],
     required: Collection[str],
     delimiter: str,
-) -> Table:
-    style = NumberStyle((row[i] for row in rows.values() for i, _ in columns.values()), delimiter)
+) -> Columns:
+    width = max(column.place for column in columns.values()) + 1
+    rows = {number: row + [""] * (width - len(row)) for number, row in rows.items()}
+    style = NumberStyle(
+        (row[c.place] for row in rows.values() for c in columns.values()), delimiter
+    )
     values: dict[str, list[float]] = {
         name: []
-        for name, (index, _) in columns.items()
-        if name in required or len(rows) == 1 or any(row[index] for row in rows.values())
+        for name, column in columns.items()
+        if name in required or len(rows) == 1 or any(row[column.place] for row in rows.values())
     }
     for number, row in rows.items():
         for name, column in values.items():
-            index, convert = columns[name]
+            index, convert = columns[name].place, columns[name].convert
             if not row[index]:
-                raise _LineError(number, f"the cell for {name} is empty: fill it, or drop the row")
+                raise LineError(number, f"the cell for {name} is empty: fill it, or drop the row")
             try:
                 column.append(convert(style.value(row[index])))
             except ValueError as cause:
-                raise _LineError(number, f"{name} = {row[index]!r} {cause}") from None
+                raise LineError(number, f"{name} = {row[index]!r} {cause}") from None
             except OverflowError:
                 column.append(math.inf)
             if not math.isfinite(column[-1]):
-                raise _LineError(number, f"{name} = {row[index]!r} is too large: check it")
+                raise LineError(number, f"{name} = {row[index]!r} is too large: check it")
     return {name: np.array(column) for name, column in values.items()}
 
 
-def _sorted(table: Table, line_numbers: list[int], unique: tuple[str, ...]) -> Table:
+def _sorted(table: Columns, line_numbers: list[int], unique: tuple[str, ...]) -> Columns:
     keys = [name for name in unique if name in table]
     if not keys:
         return table
@@ -273,6 +265,6 @@ def _sorted(table: Table, line_numbers: list[int], unique: tuple[str, ...]) -> T
     for number, *key in zip(line_numbers, *(table[name] for name in keys), strict=True):
         if (first := seen.setdefault(tuple(key), number)) != number:
             what = ", ".join(f"{name} = {value:g}" for name, value in zip(keys, key, strict=True))
-            raise _LineError(number, f"{what} is already on line {first}: keep one of the rows")
+            raise LineError(number, f"{what} is already on line {first}: keep one of the rows")
     order = np.lexsort([table[name] for name in reversed(keys)])
     return {name: column[order] for name, column in table.items()}

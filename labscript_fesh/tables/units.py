@@ -27,7 +27,10 @@ for _base, _words in {
 }.items():
     for _prefix, _power in {"": 0, "micro": -6, "milli": -3, "kilo": 3}.items():
         _SYMBOLS |= {_prefix + word: (_base, _power) for word in _words.split()}
-_PURE_NUMBERS = {"", "1", "-", "none", "unitless", "dimensionless"}
+_SYMBOLS |= {"tesla": ("G", 4), "millitesla": ("G", 1), "microtesla": ("G", -2)}
+# Spelling: power of ten.
+_PURE_NUMBERS = dict.fromkeys(["", "1", "-", "none", "unitless", "dimensionless"], 0)
+_PURE_NUMBERS |= {"%": -2, "percent": -2, "‰": -3, "ppm": -6}
 _FACTOR = re.compile(r"([^\W\d_]+|°)(?:\^?\(?(-?\d)\)?)?")
 
 _Unit = tuple[dict[str, int], int]
@@ -69,7 +72,7 @@ def _parse(text: str) -> _Unit | None:
     """Exponents of the bases, and a power of ten."""
     text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("**", "^").strip()
     if text.casefold() in _PURE_NUMBERS:
-        return {}, 0
+        return {}, _PURE_NUMBERS[text.casefold()]
     text = re.sub(r"(?i)[ _]per[ _]|^per[ _]", "/", text)
     text = re.sub(r"/\s*\(([^()/]+)/([^()/]+)\)$", r" \2/\1", text)  # V/(A/s) is V s/A.
     text = re.sub(r"(?i)(?<=v)(?=[mμu]?s\b)", " ", text)  # Vs is V s.

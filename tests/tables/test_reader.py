@@ -145,7 +145,9 @@ def test_a_missing_file_is_named(tmp_path):
     ],
 )
 def test_units(read, wanted, unit, value):
-    assert read(f"x ({unit}),y\n2,1\n", {"x": wanted, "y": ""})["x"] == [pytest.approx(value)]
+    assert read(f"gain ({unit}),y\n2,1\n", {"gain": wanted, "y": ""})["gain"] == [
+        pytest.approx(value)
+    ]
 
 
 def test_megahertz_and_millihertz_need_their_case(read):
