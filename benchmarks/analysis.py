@@ -16,7 +16,7 @@ import psutil
 from labscript_fesh import GainSchedule
 from labscript_fesh.analysis import ShotSeries, allan_deviation, load_shot, trace_labels
 from labscript_fesh.program import CoilSettings, Timeline
-from labscript_fesh.shot_file import Coil, Window, save_result, write_device
+from labscript_fesh.shot_file import CoilDescription, Window, save_result, write_device
 
 SHOTS, OFFSETS, PERIOD = 852, 1000, 23.0
 GAINS = Path(__file__).parents[1] / "examples" / "gains.csv"
@@ -64,7 +64,9 @@ def write_shots(folder: Path, count: int, length: float, windows: int = 0) -> li
     program, paths = timeline.compile(length + 0.01), [folder / f"{n}.h5" for n in range(count)]
     with Controller("virtual://coil") as controller, h5py.File(folder / "shot.h5", "w") as file:
         spans = [Window(f"w{n}", 0.1 + n * 1e-3, 0.101 + n * 1e-3, 1) for n in range(windows)]
-        write_device(file, "servo", (Coil("coil", settings, gains, None), program, spans))
+        write_device(
+            file, "servo", (CoilDescription("coil", settings, gains, None), program, spans)
+        )
         save_result(file, "servo", controller.run(program))
     for number, path in enumerate(paths):
         with h5py.File(shutil.copy(folder / "shot.h5", path), "r+") as file:

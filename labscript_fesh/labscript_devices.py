@@ -239,7 +239,7 @@ class CoilCurrent(Waveforms, AnalogOut):
                 )
             taken.add(name)
 
-    def _finish(self, waits: list[float]) -> shot_file.Coil:
+    def _finish(self, waits: list[float]) -> shot_file.CoilDescription:
         """Tell the timeline what the rest of the script did, and describe the coil."""
         with script_errors(self.name):
             self._check_labels()
@@ -249,7 +249,7 @@ class CoilCurrent(Waveforms, AnalogOut):
                 self._timeline.series_switch(line.changes(), name=line.name)
             for line in self._bridge:
                 self._timeline.bridge(line.changes(repeated=True), name=line.name)
-        return shot_file.Coil(
+        return shot_file.CoilDescription(
             self.name, self.settings, self._gains, self._field, self._mains, self._eddy_currents
         )
 

@@ -83,7 +83,9 @@ def _edges(clock: Trace, rising: bool = True) -> NDArray[np.float64]:
     return times[np.diff((levels == rising).astype(int), prepend=0) > 0]
 
 
-def _traces(coil: shot_file.Coil, program: Program, clock: Trace | None) -> dict[str, Trace]:
+def _traces(
+    coil: shot_file.CoilDescription, program: Program, clock: Trace | None
+) -> dict[str, Trace]:
     # The master clock's own parser decides how long a wait is drawn.
     edges = [] if clock is None else _edges(clock, program.trigger_edge_type == "rising").tolist()
     triggers = edges if len(edges) == len(program.section_starts) else program.section_starts

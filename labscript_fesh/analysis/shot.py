@@ -54,11 +54,13 @@ class ShotStatus:
     #: The corrections that were on. The mains' is in gauss if there is a calibration.
     mains: Mains | None = None
     eddy_currents: EddyCurrents | None = None
+    #: What this coil, or else another of its servo, was to do and did not, in words, or ''.
+    missed: str = ""
 
     @property
     def ok(self) -> bool:
-        """The shot ran to its end, and its record is whole."""
-        return self.complete and not (self.fault or self.error or self.overrun)
+        """The shot ran to its end, its record is whole, and it missed nothing."""
+        return self.complete and not (self.fault or self.error or self.overrun or self.missed)
 
     def per_amp(self, unit: str) -> float:
         """What a change of one ampere is in 'A', in 'V' at the ADC, or in 'G'."""
@@ -207,7 +209,8 @@ def read_status(file: Any, label: str | None) -> ShotStatus:
     # Listing the traces for each of a thousand windows would take minutes.
     if label is None or not _is_label(file.get("data/traces", {}), label):
         label = _only_label(file, label)
-    status = _status_of(file, file["data/traces"][label]).attrs
+    trace = file["data/traces"][label]
+    status, servo = _status_of(file, trace).attrs, file["data"][trace.attrs["servo"]].attrs
     if (version := status["format_version"]) > FORMAT_VERSION:
         raise InputError(
             f"{name} was run by a newer labscript-fesh (shot format {version}, and this one reads "
@@ -236,6 +239,7 @@ def read_status(file: Any, label: str | None) -> ShotStatus:
         coil=status["coil"],
         mains=mains,
         eddy_currents=EddyCurrents(**json.loads(terms)) if terms else None,
+        missed=status.get("missed") or servo.get("missed", ""),
     )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..coil.settings import CoilSettings
+from .requirement import Requirement
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,8 @@ class Program:
     trigger_edge_type: str = "rising"
     #: The table of the mains correction, if the shot has one.
     mains: NDArray[np.uint32] | None = None
+    #: What the record is judged against.
+    requirements: tuple[Requirement, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("words", "gain_table"):

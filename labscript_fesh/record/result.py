@@ -60,6 +60,8 @@ class Result(Samples):
     protections: tuple[str, ...] = ()
     #: The times of the mains input's rising edges, on the axis of `t`.
     line_edges: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
+    #: What the current was to do and did not, in words, or ''. It is no failure, and no trip.
+    missed: str = ""
 
     def check(self) -> None:
         """Raises `ShotError` if the shot failed."""

@@ -4,7 +4,7 @@ Every function takes an open `h5py.File`. None imports h5py, which labscript mus
 """
 
 from .device import (
-    Coil,
+    CoilDescription,
     Window,
     read_coil,
     read_coils,
@@ -16,8 +16,11 @@ from .device import (
 )
 from .results import Saver, save_result, save_results, trace_names
 
+Coil = CoilDescription
+
 __all__ = [
     "Coil",
+    "CoilDescription",
     "Saver",
     "Window",
     "read_coil",

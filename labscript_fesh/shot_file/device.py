@@ -19,7 +19,7 @@ from ..program import CoilSettings, Program
 from ..program.wire.playback import first_segment
 from .columns import COMPRESSION
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _VERSION = "fesh_format_version"
 #: A smaller program takes more room with a compressed dataset's index than without.
 _COMPRESSED_WORDS = 4096
@@ -33,7 +33,7 @@ _DESCRIBED = (
 )
 
 
-class Coil(NamedTuple):
+class CoilDescription(NamedTuple):
     """A coil as the connection table describes it."""
 
     name: str
@@ -54,7 +54,7 @@ class Window(NamedTuple):
     decimation: int
 
 
-Compiled = tuple[Coil, Program, Sequence[Window]]
+Compiled = tuple[CoilDescription, Program, Sequence[Window]]
 
 
 def write_device(
@@ -100,7 +100,7 @@ def read_shot(file: Any, servo_name: str) -> dict[int, Compiled]:
         return shot
 
 
-def read_coils(file: Any, servo_name: str) -> dict[int, Coil]:
+def read_coils(file: Any, servo_name: str) -> dict[int, CoilDescription]:
     """By channel. A compiled connection table will do as the file."""
     with _descriptions(file, servo_name) as found:
         return {channel: coil for channel, (coil, _, _) in found.items()}
@@ -110,7 +110,7 @@ def read_programs(file: Any, servo_name: str) -> dict[int, Program]:
     return {channel: program for channel, (_, program, _) in read_shot(file, servo_name).items()}
 
 
-def read_coil(file: Any, servo_name: str) -> Coil | None:
+def read_coil(file: Any, servo_name: str) -> CoilDescription | None:
     """The lowest channel's, or None for a servo with no coil."""
     return next(iter(read_coils(file, servo_name).values()), None)
 
@@ -121,10 +121,10 @@ def read_program(file: Any, servo_name: str) -> Program | None:
 
 
 @lru_cache(maxsize=2 * max(CHANNEL_COUNTS))
-def _parsed(text: str) -> tuple[Coil, Mapping[str, Any]]:
+def _parsed(text: str) -> tuple[CoilDescription, Mapping[str, Any]]:
     """Cached, since it is dead time and one shot's text is mostly the next one's."""
     described = json.loads(text)
-    coil = Coil(
+    coil = CoilDescription(
         described["name"],
         CoilSettings.from_dict(described["settings"]),
         GainSchedule(**described["gains"]),
@@ -154,7 +154,9 @@ def _program(settings: CoilSettings, described: Mapping[str, Any], group: Any) -
 
 
 @contextmanager
-def _descriptions(file: Any, servo_name: str) -> Iterator[dict[int, tuple[Coil, Any, Any]]]:
+def _descriptions(
+    file: Any, servo_name: str
+) -> Iterator[dict[int, tuple[CoilDescription, Any, Any]]]:
     """Each channel's coil, description and group."""
     servo = file.get(f"devices/{servo_name}")
     if servo is None or _VERSION not in servo.attrs:

@@ -15,7 +15,7 @@ from ..program.wire.playback import Playback
 from ..record.result import Result, Samples
 from ..record.verdict import culprit
 from .columns import Packed, write_attributes, write_columns
-from .device import FORMAT_VERSION, Coil, Window, read_shot
+from .device import FORMAT_VERSION, CoilDescription, Window, read_shot
 
 #: For each array of a result, the suffix of its trace's name and its unit.
 _TRACES = {
@@ -34,6 +34,7 @@ _STATUS = (
     "trigger_offsets",
     "gateware_version",
     "simulated",
+    "missed",
 )
 #: Half of labscript's time step, so that a sample on a window's edge falls on the right side.
 _EDGE = 0.5e-10
@@ -92,12 +93,16 @@ class Saver:
             raise InputError(f"{file.filename} has been run already: run a fresh copy of the shot")
         servo, traces = file.create_group(f"data/{self._servo}"), file.require_group("data/traces")
         failed, alone = culprit(results), len(results) == 1
+        misses = [f"{self.coils[n].name}: {it.missed}" for n, it in results.items() if it.missed]
+        # The oldest format that says it all, so that older analysis still reads a good shot.
+        version = FORMAT_VERSION if misses else 1 if alone else 2
         if not alone:
             cause = results[min(results) if failed is None else failed]
             write_attributes(
                 servo,
-                format_version=FORMAT_VERSION,
+                format_version=version,
                 error="" if failed is None else f"{self.coils[failed].name}: {cause.error}",
+                missed="; ".join(misses),
                 fault=_fault_name(cause),
                 simulated=cause.simulated,
             )
@@ -106,8 +111,7 @@ class Saver:
         for channel, result in results.items():
             coil, program, windows = self._shot[channel]
             status = servo if alone else servo.create_group(f"ch{channel}")
-            # One coil's results are laid out as in format 1, so older analysis still reads them.
-            facts = _status(coil, result) | {"format_version": 1 if alone else FORMAT_VERSION}
+            facts = _status(coil, result) | {"format_version": version}
             if failed not in (None, channel):
                 facts["error"] = _error_beside(result, servo.attrs["error"])
             write_attributes(status, **facts)
@@ -125,7 +129,7 @@ class Saver:
             _save_waits(file, status.create_group("waits"), program, result)
 
 
-def _status(coil: Coil, result: Result) -> dict[str, Any]:
+def _status(coil: CoilDescription, result: Result) -> dict[str, Any]:
     corrections = {"mains": coil.mains, "eddy_currents": coil.eddy_currents}
     return {
         **{name: getattr(result, name) for name in _STATUS},
@@ -159,7 +163,7 @@ def _saved_windows(coil_name: str, windows: Sequence[Window], failed: bool) -> l
 
 
 def _long_windows(
-    coil: Coil, program: Program, windows: Sequence[Window]
+    coil: CoilDescription, program: Program, windows: Sequence[Window]
 ) -> Iterator[tuple[Window, int]]:
     """Those worth compressing ahead, each with the rows that it should get."""
     recorded = Playback(program).recorded_rows

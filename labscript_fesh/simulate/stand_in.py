@@ -15,7 +15,7 @@ from ..coil.gains import as_schedule, model_of
 from ..coil.mosfets import CoilModel
 from ..driver import Result
 from ..program import Program
-from ..shot_file import Coil
+from ..shot_file import CoilDescription
 from ..virtual.options import SCHEME, Options
 from ..virtual.plant.dynamics import FULL_GATE
 from ..virtual.plant.parameters import PARAMETERS
@@ -26,7 +26,7 @@ from .report import Array
 class StandIn:
     """`own` is the servo's port, and `given` the user's rig. What a URL says always stands."""
 
-    def __init__(self, own: str, given: str | None, coils: Mapping[int, Coil]) -> None:
+    def __init__(self, own: str, given: str | None, coils: Mapping[int, CoilDescription]) -> None:
         self._real = not own.lower().startswith(SCHEME)
         self._as_tuned = self._real and given is None
         self._coils = coils
@@ -129,7 +129,7 @@ def _switchings(lines: Any, program: Program) -> list[tuple[int, float, bool]]:
     ]
 
 
-def _plant(kind: str, coil: Coil, tuned: bool) -> dict[str, float]:
+def _plant(kind: str, coil: CoilDescription, tuned: bool) -> dict[str, float]:
     """The coil as the connection table describes it and, if `tuned`, as it was measured."""
     settings = coil.settings
     values: dict[str, float | None] = {"dac_min": settings.dac_range[0]}

@@ -10,7 +10,7 @@ from gateware_amaranth.interface.records import Drive
 from labscript_fesh import Gains
 from labscript_fesh.driver import Result
 from labscript_fesh.program import CoilSettings, Timeline
-from labscript_fesh.shot_file import Coil, save_results, write_device
+from labscript_fesh.shot_file import CoilDescription, save_results, write_device
 
 PERIOD = 32e-6
 START = datetime(2025, 3, 1, 23, 50)
@@ -49,13 +49,13 @@ def write_shot(
     path, t, setpoint, current, *, seconds=0, calibration=None, windows=(), mains=None, **changes
 ):
     """`seconds` is the run time after START, or None for none; `changes` go into the result."""
-    coil = Coil("coil", _SETTINGS, _GAINS, calibration, mains), _PROGRAM, windows
+    coil = CoilDescription("coil", _SETTINGS, _GAINS, calibration, mains), _PROGRAM, windows
     return _write(path, {0: coil}, {0: made_up(t, setpoint, current, **changes)}, seconds)
 
 
 def write_coils(path, seconds=0, **results):
     """Each keyword is a coil's name. They are on channels 1, 2 and so on."""
-    coils = [(Coil(name, _SETTINGS, _GAINS, None), _PROGRAM, ()) for name in results]
+    coils = [(CoilDescription(name, _SETTINGS, _GAINS, None), _PROGRAM, ()) for name in results]
     return _write(path, dict(enumerate(coils, 1)), dict(enumerate(results.values(), 1)), seconds)
 
 

@@ -141,7 +141,8 @@ def save(path, programs, windows, url, ahead):
     """Runs `programs` as the worker does, and gives every dataset and attribute under /data."""
     with h5py.File(path, "w") as file, Controller(url) as controller:
         coils = {
-            n: shot_file.Coil(f"c{n}", p.settings, SCHEDULE, None) for n, p in programs.items()
+            n: shot_file.CoilDescription(f"c{n}", p.settings, SCHEDULE, None)
+            for n, p in programs.items()
         }
         shot = {n: (coils[n], programs[n], windows.get(n, [])) for n in programs}
         shot_file.write_device(file, "servo", shot)
