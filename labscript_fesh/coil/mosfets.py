@@ -89,11 +89,13 @@ class CoilModel(PowerStage):
 
     def steady_current(self, gate: ArrayLike) -> Array:
         currents = self.ceiling * _SHARES_OF_CEILING
-        return np.interp(gate, np.maximum.accumulate(self.gate(currents)), currents, left=0.0)
+        gates = np.maximum.accumulate(self.gate(currents))
+        return np.interp(np.asarray(gate, float), gates, currents, left=0.0)
 
     def fastest_rise(self, current: ArrayLike, highest_gate: float) -> Array:
         drains = self.supply * np.linspace(0, 1, 200) ** 2
-        least_drain = np.interp(current, self.current(highest_gate, drains), drains)
+        passed = self.current(highest_gate, drains)
+        least_drain = np.interp(np.asarray(current, float), passed, drains)
         return np.maximum(self.drain(current) - least_drain, 0) / self.inductance
 
     def fastest_fall(self, current: ArrayLike) -> Array:

@@ -1,70 +1,111 @@
-"""A script as the words of a program, in four stages with a `Track` between them.
+"""The whole way from a script's calls to the programs of a board's coils.
 
-Each stage takes the shot piece by piece, so a long ramp never lies in memory whole.
+The stages pass a `Track` from one to the next. Each takes the shot piece by piece, so a long ramp
+never lies in memory whole, and their work is done when `encode` asks for the pieces.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache, partial
+from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
-
-from gateware_amaranth.interface.records import Drive
+from gateware_amaranth.interface.registers import MEMORY_WORDS, MIN_RING_WORDS, Board
 
 from ..errors import InputError
 from .check.stage import check
-from .plan.stage import plan
-from .track import Context, Track
+from .plan.stage import correct, plan
+from .program import Program
 from .wire.encode import encode
+from .wire.gain_table import GainTable, gain_table
+from .wire.mains_holds import mains_correction
+from .wire.mains_table import Table, mains_peak
+from .wire.memory import check_room
+from .written.calls import Calls
 from .written.instructions import TICKS_PER_SECOND
 from .written.sample import sample
-from .written.script import Script
-
-#: At 31.25 kS/s, a shot of 2.4 hours.
-MAX_SHOT_SAMPLES = 1 << 28
-#: Pieces that are kept for `Compiled.scripted`. A longer shot is sampled again.
-_KEPT_PIECES = 1
+from .written.script import Script, Warn, script_of
+from .written.scripted import Scripted
 
 
-class Compiled:
-    def __init__(self, script: Script, context: Context, capacity: int) -> None:
-        """`capacity` is the most words that the program may have."""
-        self._script, self._context = script, context
-        self._written: list[Track] | None = []
-        self._check_length()
-        written = self._keep(sample(script, context))
-        planned = plan(written, script, context)
-        checked = check(planned, script, context)
-        self.words = encode(checked, script, context, capacity)
+class BoardShot(NamedTuple):
+    """What a board's coils have in common in one shot."""
 
-    def scripted(self, times: ArrayLike) -> NDArray[np.float64]:
-        """The amperes that the script wrote for the sample nearest to each time."""
-        grid = self._script.grid
-        ticks = np.rint(np.asarray(times, float) * TICKS_PER_SECOND).astype(np.int64)
-        last = grid.firsts[grid.section(ticks) + 1] - 1
-        earliest = grid.triggers[grid.section(ticks)]
-        samples = np.minimum(grid.sample(np.maximum(ticks - grid.period // 2, earliest)), last)
-        current, done = np.zeros(samples.shape), 0
-        for track in self._written or sample(self._script, self._context):
-            stops = done + np.cumsum(track.count)
-            here = (done <= samples) & (samples < stops[-1])
-            rows = np.searchsorted(stops, samples[here], side="right")
-            current[here] = np.where(track.drive[rows] == Drive.GATE, np.nan, track.value[rows])
-            done = stops[-1]
-        return current
+    #: The ticks of the first trigger, and of the end.
+    start: int
+    stop: int
+    board: Board
+    baud_rate: float
+    reference_clock: float | None
+    trigger_edge_type: str
 
-    def _keep(self, pieces: Iterator[Track]) -> Iterator[Track]:
-        for track in pieces:
-            if self._written is not None:
-                self._written = (
-                    [*self._written, track] if len(self._written) < _KEPT_PIECES else None
-                )
-            yield track
 
-    def _check_length(self) -> None:
-        settings, samples = self._context.settings, self._script.grid.total
-        if samples > MAX_SHOT_SAMPLES:
-            period = settings.sample_period
-            raise InputError(
-                f"the shot lasts {samples * period:.0f} s, and the most at {settings.sample_rate:g}"
-                f" samples a second is {int(MAX_SHOT_SAMPLES * period)} s: stop it sooner"
-            )
+class Compiled(NamedTuple):
+    program: Program
+    scripted: Scripted
+
+
+class _Prepared(NamedTuple):
+    """What is settled about a coil before its samples are worked out."""
+
+    script: Script
+    scripted: Scripted
+    gains: GainTable
+    mains: Table | None
+    #: The most amperes that the mains correction adds to the set-point.
+    mains_peak: float
+
+
+def compile_board(
+    calls: Mapping[int, Calls],
+    shot: BoardShot,
+    warn: Callable[[int, str], None],
+    names: Mapping[int, str] | None,
+) -> dict[int, Compiled]:
+    """Everything is by channel. With `names`, an error starts with the name of its coil."""
+    coils = {}
+    for n in calls:
+        with _naming(names, n):
+            # The cache gives each warning once.
+            coils[n] = _prepare(calls[n], shot, cache(partial(warn, n)))
+
+    written = {n: coil.scripted.keep(sample(coil.script)) for n, coil in coils.items()}
+    corrected = {n: correct(written[n], coil.script, coil.mains_peak) for n, coil in coils.items()}
+    planned = {n: plan(corrected[n], coil.script) for n, coil in coils.items()}
+    checked = {n: check(planned[n], coil.script, coil.mains_peak) for n, coil in coils.items()}
+
+    capacity, programs = MEMORY_WORDS[shot.board] - MIN_RING_WORDS, {}
+    for n, coil in coils.items():
+        with _naming(names, n):
+            words = encode(checked[n], coil.script, coil.gains, capacity)
+        programs[n] = Program(
+            settings=coil.script.settings,
+            words=words,
+            gain_table=coil.gains.rows,
+            default_rows=coil.gains.places[0][1],
+            section_starts=tuple(t / TICKS_PER_SECOND for t in coil.script.grid.triggers.tolist()),
+            start_current=coil.script.start_current,
+            reference_clock=shot.reference_clock,
+            trigger_edge_type=shot.trigger_edge_type,
+            mains=coil.mains,
+        )
+    with _naming(names, *coils):
+        check_room(programs, shot.board, shot.baud_rate)
+    return {n: Compiled(programs[n], coil.scripted) for n, coil in coils.items()}
+
+
+def _prepare(calls: Calls, shot: BoardShot, warn: Warn) -> _Prepared:
+    script = script_of(calls, shot.start, shot.stop, warn)
+    gains, mains = gain_table(script.schedules, script.settings), mains_correction(calls, script)
+    peak = 0.0 if mains is None else mains_peak(mains, script.settings)
+    return _Prepared(script, Scripted(script), gains, mains, peak)
+
+
+@contextmanager
+def _naming(names: Mapping[int, str] | None, *channels: int) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if names is None:
+            raise
+        subject = " and ".join(names[channel] for channel in channels)
+        raise InputError(f"{subject}: {error}") from error.__cause__

@@ -1,15 +1,11 @@
 """What passes between the compiler's stages: a stretch of the shot as plain arrays."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-
-from ..coil.gains import GainSchedule
-from ..coil.settings import CoilSettings
-from .written.instructions import Instruction
 
 #: A long shot passes through the stages in pieces of about this many rows, to bound its memory.
 PIECE_ROWS = 1 << 20
@@ -29,9 +25,9 @@ class Track:
     drive: NDArray[np.uint8]
     #: Amperes, volts in open loop, and 0 when off.
     value: NDArray[np.float64]
-    #: The index in `Context.instructions` of the instruction in force.
+    #: The index in `Script.sources` of the instruction in force.
     source: NDArray[np.int32]
-    #: The index in `Context.schedules` of the schedule in force.
+    #: The index in `Script.schedules` of the schedule in force.
     schedule: NDArray[np.uint8]
     #: Volts on the gate in place of the feed-forward for the slope, or NaN for none.
     trim: NDArray[np.float64]
@@ -96,15 +92,3 @@ class Track:
 
     def _columns(self) -> list[NDArray[Any]]:
         return [getattr(self, field.name) for field in fields(self)]
-
-
-@dataclass(frozen=True, eq=False)
-class Context:
-    """What a track's indices refer to, and where a stage sends its warnings."""
-
-    settings: CoilSettings
-    #: `str` of one names it and its line. One that ends after it starts is a ramp.
-    instructions: list[Instruction]
-    #: The default schedule is first.
-    schedules: Sequence[GainSchedule]
-    warn: Callable[[str], None]

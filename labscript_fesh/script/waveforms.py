@@ -11,6 +11,7 @@ from gateware_amaranth.interface.records import Drive
 
 from ..errors import InputError
 from ..program import Timeline
+from ..program.timeline import calls_of
 from ..program.written.instructions import TICKS_PER_SECOND, FromPresent, Function, number
 from .caller import origin, script_errors
 from .shapes import fixed_arguments, labscript_shape
@@ -280,7 +281,7 @@ class Waveforms:
         truncation = values.get("truncation")
         if truncation is not None and values.get("truncation_type") == "linear":
             t = self._times.snap(call.t, share)
-            length, _ = build(self._timeline._present(self._drive, t, call.name))
+            length, _ = build(calls_of(self._timeline).present(self._drive, t, call.name))
         elif truncation in (None, 1):
             length = duration
         else:

@@ -116,7 +116,7 @@ def test_trims_and_moves_reach_their_own_samples(monkeypatch):
     trims = np.where(rng.random(400) < 0.5, rng.uniform(-1, 1, 400), np.nan)
     moves = np.repeat(rng.integers(0, 3, 40) << 22, 10).astype(np.uint32)
 
-    def plan(pieces, script, context):
+    def plan(pieces, script):
         (track,) = pieces
         track = track.changed(trim=trims, move=moves)
         return iter([track[:155], track[155:]])

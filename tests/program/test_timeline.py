@@ -9,7 +9,7 @@ import pytest
 from gateware_amaranth.interface.records import Drive, Kind
 from labscript_fesh import Gains, GainSchedule
 from labscript_fesh.errors import InputError
-from labscript_fesh.program.timeline import compile_together
+from labscript_fesh.program.timeline import calls_of, compile_together
 from labscript_fesh.program.wire.records import parse
 from labscript_fesh.program.written import sample as stage1_sample
 from labscript_fesh.program.written.instructions import FromPresent
@@ -242,11 +242,11 @@ def test_asking_for_the_present_value_evaluates_each_instruction_once():
 
     for index in range(1, 101):
         line.current(index, 0, FromPresent(rise))
-        assert line._present(Drive.CURRENT, index + 0.5, "ramp") == index
+        assert calls_of(line).present(Drive.CURRENT, index + 0.5, "ramp") == index
     assert len(calls) == 100
     line.current(90.5, 0, 7)
-    assert line._present(Drive.CURRENT, 100, "ramp") == 17
-    assert line._present(Drive.CURRENT, 50, "ramp") == 50
+    assert calls_of(line).present(Drive.CURRENT, 100, "ramp") == 17
+    assert calls_of(line).present(Drive.CURRENT, 50, "ramp") == 50
 
 
 @pytest.mark.parametrize(

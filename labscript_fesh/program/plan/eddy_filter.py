@@ -20,7 +20,7 @@ from ...coil.eddy import BLOCK_ROWS, Array, EddyCurrents, relax
 from ...coil.gains import GainSchedule, model_of
 from ...coil.settings import CoilSettings
 from ..check.true_current import expected_current
-from ..track import PIECE_ROWS, Context, Track
+from ..track import PIECE_ROWS, Track
 from ..written.script import Script
 
 #: A track and the amperes before it, to the track that will be played, with no warnings.
@@ -43,18 +43,18 @@ _PIECE_ROWS = PIECE_ROWS // 4
 
 
 def cancel_eddy_currents(
-    pieces: Iterator[Track], script: Script, context: Context, planner: Planner | None
+    pieces: Iterator[Track], script: Script, mains_peak: float, planner: Planner | None
 ) -> Iterator[Track]:
     """The result has yet to be planned: `planner` only tells what will then flow."""
-    s, start, done = context.settings, script.start_current, 0
+    s, start, done = script.settings, script.start_current, 0
     assert script.eddy_currents is not None
     inverse = _Inverse(script.eddy_currents, s)
-    ceilings = np.array([_ceiling(each, s, script.mains_peak) for each in context.schedules])
+    ceilings = np.array([_ceiling(each, s, mains_peak) for each in script.schedules])
     lagged = np.full(len(script.eddy_currents.fraction), start)
     # The controller holds the written value at a wait, and after a shot that stays on.
     pauses = script.grid.firsts[1 : None if s.hold_after_shot else -1]
     for written in _opened(pieces, inverse.tail_samples):
-        wanted = expected_current(written, context)
+        wanted = expected_current(written, script)
         free = (written.drive == Drive.CURRENT) & (wanted > 0) & (written.count > 0)
         lowest = np.where(free, np.minimum(wanted, max(s.limits[0], s.amps_per_code)), wanted)
         highest = np.where(free, np.maximum(wanted, ceilings[written.schedule]), wanted)
@@ -78,8 +78,8 @@ def cancel_eddy_currents(
             if np.abs(behind - before).max() < _NOTICED * s.limits[1]:
                 break
         done += int(written.count.sum())
-        _warn_of_limits(written, needed, np.where(free, allowed, needed), context)
-        _warn_of_pauses(written, needed, done == script.grid.total and s.hold_after_shot, context)
+        _warn_of_limits(written, needed, np.where(free, allowed, needed), script)
+        _warn_of_pauses(written, needed, done == script.grid.total and s.hold_after_shot, script)
         lagged, start = after, float(wanted[-1] + change[-1])
         yield _joined(asked)
 
@@ -231,8 +231,8 @@ def _mean_difference(planned: Track, asked: Track) -> Array:
     return np.bincount(rows, above * both.count, len(asked)) / np.maximum(asked.count, 1)
 
 
-def _warn_of_limits(written: Track, needed: Array, allowed: Array, context: Context) -> None:
-    s, source = context.settings, written.source
+def _warn_of_limits(written: Track, needed: Array, allowed: Array, script: Script) -> None:
+    s, source = script.settings, written.source
     noticed, missing = _NOTICED * s.limits[1], np.abs(needed - allowed)
     # On the way to zero there is never room, and the field there is of no interest.
     ends = np.flatnonzero(np.append(np.diff(source) != 0, True))
@@ -240,22 +240,22 @@ def _warn_of_limits(written: Track, needed: Array, allowed: Array, context: Cont
     short = np.flatnonzero((missing > noticed) & (final > noticed))
     for rows in np.split(short, np.flatnonzero(np.diff(source[short])) + 1) if len(short) else ():
         worst = rows[missing[rows].argmax()]
-        context.warn(
-            f"{context.instructions[source[worst]]} needs {needed[worst]:.6g} A to cancel the eddy "
+        script.warn(
+            f"{script.sources[source[worst]]} needs {needed[worst]:.6g} A to cancel the eddy "
             f"currents, but the limits and the supply allow {allowed[worst]:.6g} A, so the field "
             f"lags for {written.count[rows].sum() * s.sample_period * 1e3:.3g} ms: ramp more "
             "slowly, or leave more room"
         )
 
 
-def _warn_of_pauses(written: Track, needed: Array, held_after: bool, context: Context) -> None:
+def _warn_of_pauses(written: Track, needed: Array, held_after: bool, script: Script) -> None:
     paused, left = written.count == 0, np.abs(needed - written.value)
     paused[-1] |= held_after and written.count[-1] == 1
     paused &= (written.drive == Drive.CURRENT) & (written.value > 0)
-    for row in np.flatnonzero(paused & (left > _NOTICED * context.settings.limits[1])):
+    for row in np.flatnonzero(paused & (left > _NOTICED * script.settings.limits[1])):
         event = "the shot's end" if written.count[row] else "a wait"
-        context.warn(
-            f"{context.instructions[written.source[row]]} is followed by {event} before the eddy "
+        script.warn(
+            f"{script.sources[written.source[row]]} is followed by {event} before the eddy "
             "currents have died away. Their correction ends there, so the field is then off by as "
             f"much as {left[row]:.2g} A would give, which decays by itself: leave more time before "
             f"{event}, or after it"

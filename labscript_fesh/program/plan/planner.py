@@ -8,13 +8,14 @@ from bisect import bisect_left
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from gateware_amaranth.interface.law import MOVE
 
-from ...coil.gains import GainSchedule, model_of
+from ...coil.gains import GainSchedule
 from ...coil.settings import CoilSettings
-from ..track import Context, Track
+from ..track import Track
+from ..written.script import Script
 from .gate import feed_forward
 from .path import Follower, Pace, pace_of
 from .survey import Changes
@@ -48,26 +49,17 @@ def settling_time(
     return (len(path) + 1) * settings.sample_period
 
 
-def fall_time(schedule: GainSchedule, amps: ArrayLike) -> NDArray[np.float64] | None:
-    """Seconds for these currents to die away with the gate shut; None with no model."""
-    if (model := model_of(schedule)) is None:
-        return None
-    ohms = model.resistance + model.clamp_resistance
-    volts = model.clamp_voltage - model.supply
-    return model.inductance / ohms * np.log1p(ohms * np.asarray(amps) / volts)
-
-
-def plan(track: Track, context: Context, start: float) -> Track:
+def plan(script: Script, track: Track, start: float) -> Track:
     """`start` is the current before the first row. What needs no planning is left as it is."""
-    paces = [pace_of(schedule, context.settings) for schedule in context.schedules]
-    changes = Changes(track, context, start, paces)
+    paces = [pace_of(schedule, script.settings) for schedule in script.schedules]
+    changes = Changes(track, script, start, paces)
     known = np.array([pace is not None for pace in paces])[track.schedule]
-    fed = [context.settings.feed_forward and each.gate is not None for each in context.schedules]
+    fed = [script.settings.feed_forward and each.gate is not None for each in script.schedules]
     trouble, helped = changes.jump | changes.too_fast, known & np.array(fed)[track.schedule]
     lively, restarts = changes.lively() & helped, changes.restarts() & helped
     if not (trouble & ~changes.free | lively | restarts).any():
         return track
-    moves = _Moves(track, context, changes, paces, fed)
+    moves = _Moves(track, script, changes, paces, fed)
     moves.unplanned(np.flatnonzero(changes.jump & ~known & ~changes.free))
     moves.walk(np.flatnonzero(trouble & known).tolist(), start)
     return moves.applied(np.flatnonzero(lively), np.flatnonzero(restarts), start)
@@ -99,12 +91,12 @@ class _Moves:
     def __init__(
         self,
         track: Track,
-        context: Context,
+        script: Script,
         changes: Changes,
         paces: list[Pace | None],
         fed: list[bool],
     ) -> None:
-        self._track, self._context, self._changes = track, context, changes
+        self._track, self._script, self._changes = track, script, changes
         self._paces, self._fed, self._first = paces, fed, track.first
         #: The set-point of each of the `_planned` samples.
         self._path: list[float] = []
@@ -126,9 +118,9 @@ class _Moves:
             "overshoot: run `fesh measure` and `fesh tune` again, or give planning=False to accept "
             "that",
         )
-        sloped = np.array([each.slope is not None for each in self._context.schedules])
+        sloped = np.array([each.slope is not None for each in self._script.schedules])
         kicked = (track.count[rows] == 1) & sloped[track.schedule[rows]]
-        self._unkicked = self._first[rows[kicked & self._context.settings.feed_forward]]
+        self._unkicked = self._first[rows[kicked & self._script.settings.feed_forward]]
 
     def walk(self, trouble: list[int], start: float) -> None:
         if not trouble:
@@ -209,7 +201,7 @@ class _Moves:
 
     def _hold_word(self, pace: Pace, level: float, goal: float) -> int:
         share = _CLOSING[0] + (_CLOSING[1] - _CLOSING[0]) * pace.length(level, goal) ** 2
-        codes = share * pace.fastest(level, goal) / self._context.settings.amps_per_code
+        codes = share * pace.fastest(level, goal) / self._script.settings.amps_per_code
         return int(min(max(codes, 64), MOVE.largest("closing")))
 
     def _foot(self, pace: Pace, goal: float, samples: int) -> int:
@@ -228,13 +220,13 @@ class _Moves:
         self._after.add(sample + both, max(held, paused) - both, word if held > both else _PAUSE)
 
     def _warn_slowed(self, row: int, samples: int) -> None:
-        instruction = self._context.instructions[self._track.source[row]]
+        instruction = self._script.sources[self._track.source[row]]
         if instruction.end > instruction.start and (
             self._changes.too_fast[row] or not self._changes.jump[row] or self._brief(row)
         ):
-            late = 1e3 * samples * self._context.settings.sample_period
+            late = 1e3 * samples * self._script.settings.sample_period
             lands = f"lands {late:.3g} ms late" if late > 0 else "catches up before its end"
-            limit = "" if self._context.settings.max_slew is None else " within max_slew"
+            limit = "" if self._script.settings.max_slew is None else " within max_slew"
             self._warn(
                 row,
                 f"is faster than the coil can follow{limit}, so it was slowed and {lands}: "
@@ -243,11 +235,11 @@ class _Moves:
 
     def _brief(self, row: int) -> bool:
         """Whether a sudden change is its whole instruction, and not one edge of a square wave."""
-        instruction = self._context.instructions[self._track.source[row]]
-        return instruction.reach < 8 * max(self._context.settings.sample_period, 32e-6)
+        instruction = self._script.sources[self._track.source[row]]
+        return instruction.reach < 8 * max(self._script.settings.sample_period, 32e-6)
 
     def _warn(self, row: int, text: str) -> None:
-        self._context.warn(f"{self._context.instructions[self._track.source[row]]} {text}")
+        self._script.warn(f"{self._script.sources[self._track.source[row]]} {text}")
 
     def applied(self, lively: NDArray[np.intp], restarts: NDArray[np.intp], start: float) -> Track:
         """The track with the moves in it, and with trims for those and for the `lively` rows."""
@@ -290,7 +282,7 @@ class _Moves:
         for index, pace in enumerate(self._paces):
             rows = np.flatnonzero(chosen & (track.schedule == index))
             if pace is not None and self._fed[index] and len(rows):
-                schedule, settings = self._context.schedules[index], self._context.settings
+                schedule, settings = self._script.schedules[index], self._script.settings
                 value[rows], trim[rows] = feed_forward(
                     track, rows, before[rows], own[rows], schedule, pace, settings
                 )

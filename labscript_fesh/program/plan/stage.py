@@ -1,14 +1,15 @@
-"""The second stage: what was written becomes what the coil will be asked to do."""
+"""What was written becomes what the coil will be asked to do."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 from gateware_amaranth.interface.records import Drive
 
 from ...coil.eddy import EddyCurrents
 from ...coil.gains import GainSchedule
 from ...coil.settings import CoilSettings
-from ..track import Context, Track
+from ..track import Track
 from ..written.levels import Level
 from ..written.script import Script
 from . import planner
@@ -16,18 +17,20 @@ from .eddy_filter import cancel_eddy_currents, field_settling_time
 from .seams import overlapped
 
 
-def plan(pieces: Iterator[Track], script: Script, context: Context) -> Iterator[Track]:
-    planning, silent = context.settings.planning, replace(context, warn=lambda _: None)
+def correct(pieces: Iterator[Track], script: Script, mains_peak: float) -> Iterator[Track]:
+    """Asks for the current whose field, behind the eddy currents, is the one that was written."""
+    if script.eddy_currents is None:
+        return pieces
+    silent = replace(script, warn=lambda _: None)
+    rehearse = partial(planner.plan, silent) if script.settings.planning else None
+    return cancel_eddy_currents(pieces, script, mains_peak, rehearse)
 
-    def rehearsed(track: Track, start: float) -> Track:
-        return planner.plan(track, silent, start)
 
-    def planned(track: Track, start: float) -> Track:
-        return planner.plan(track, context, start)
-
-    if script.eddy_currents is not None:
-        pieces = cancel_eddy_currents(pieces, script, context, rehearsed if planning else None)
-    return overlapped(pieces, planned, script.start_current) if planning else pieces
+def plan(pieces: Iterator[Track], script: Script) -> Iterator[Track]:
+    """Replaces what the coil cannot follow by the fastest path that it can."""
+    if not script.settings.planning:
+        return pieces
+    return overlapped(pieces, partial(planner.plan, script), script.start_current)
 
 
 def settling_time(

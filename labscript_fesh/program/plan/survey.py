@@ -6,7 +6,8 @@ from numpy.typing import NDArray
 from gateware_amaranth.interface.records import Drive
 
 from ...coil.mosfets import Array
-from ..track import Context, Track
+from ..track import Track
+from ..written.script import Script
 from .path import Pace
 
 Flags = NDArray[np.bool_]
@@ -39,18 +40,18 @@ class Changes:
     plain 0 A, to which the current falls fastest if it is left alone.
     """
 
-    def __init__(self, track: Track, context: Context, start: float, paces: list[Pace | None]):
-        self._track, self._settings, self._paces = track, context.settings, paces
-        self.negligible = _NEGLIGIBLE_CODES * context.settings.amps_per_code
+    def __init__(self, track: Track, script: Script, start: float, paces: list[Pace | None]):
+        self._track, self._settings, self._paces = track, script.settings, paces
+        self.negligible = _NEGLIGIBLE_CODES * script.settings.amps_per_code
         closed = track.drive == Drive.CURRENT
         self.level = np.where(closed, np.maximum(track.value, 0), 0.0)
         opened = track.drive == Drive.GATE
         for rows, pace in self._by_pace(opened):
             currents = pace.model.ceiling * np.linspace(0, 1, 400) ** 2
             held = np.interp(track.value[rows], pace.model.gate(currents), currents)
-            self.level[rows] = np.minimum(held, context.settings.full_scale)
+            self.level[rows] = np.minimum(held, script.settings.full_scale)
         self.free = ~closed
-        if context.settings.max_slew is None:
+        if script.settings.max_slew is None:
             self.free |= (self.level == 0) & (track.count != 1)
         self.after_open_loop = np.append(False, opened[:-1]) & closed
 

@@ -1,4 +1,4 @@
-"""The last stage: the path as the fewest records."""
+"""The path as the fewest records."""
 
 from array import array
 from collections.abc import Iterator
@@ -9,12 +9,14 @@ from numpy.typing import NDArray
 
 from gateware_amaranth.interface.records import HEADER, MAX_COUNT, TRIM_BITS, Drive, Kind
 
+from ...coil.gains import Gains
 from ...errors import InputError
-from ..track import Context, Track
+from ..track import Track
 from ..written.script import Script
 from . import records
+from .gain_table import GainTable, gain_codes
 from .polynomials import fit
-from .recorder_flags import Recorded
+from .recorder_flags import RecorderFlags
 
 #: A change that is this many times its neighbours' is a step, and one that is not is a slope.
 _ABRUPT = 10
@@ -23,40 +25,33 @@ _SLIGHT = 16
 
 
 def encode(
-    pieces: Iterator[Track], script: Script, context: Context, capacity: int
+    pieces: Iterator[Track], script: Script, table: GainTable, capacity: int
 ) -> NDArray[np.uint32]:
     """`capacity` is in words."""
-    encoder, words = _Encoder(script, context), array("I")
+    encoder, words = _Encoder(script, table), array("I")
     for track in pieces:
         new, sources = encoder.piece(track)
         if len(words) + len(new) >= capacity:
             raise InputError(
-                f"{context.instructions[sources[capacity - len(words) - 1]]} makes the program "
+                f"{script.sources[sources[capacity - len(words) - 1]]} makes the program "
                 f"too big for the board, which holds {capacity:,} words: a waveform that is not "
                 "smooth takes a word for each sample, so shorten or smooth it, or use a board "
                 "with more memory"
             )
         words.frombytes(new.tobytes())
     last = Drive(track.drive[-1])
-    words.extend(records.end(last if context.settings.hold_after_shot else Drive.OFF))
+    words.extend(records.end(last if script.settings.hold_after_shot else Drive.OFF))
     return np.frombuffer(words, np.uint32)
 
 
 class _Encoder:
-    def __init__(self, script: Script, context: Context) -> None:
-        self._settings = s = context.settings
-        self._recorded = Recorded(script, context)
+    def __init__(self, script: Script, table: GainTable) -> None:
+        self._settings = s = script.settings
+        self._recorder = RecorderFlags(script)
         self._sloped = np.array(
-            [s.feed_forward and it.slope is not None for it in context.schedules]
+            [s.feed_forward and it.slope is not None for it in script.schedules]
         )
-        # Before a sample there is at most a schedule, and then fixed gains.
-        schedules: dict[int, list[int]] = {}
-        self._gains: dict[int, list[int]] = {}
-        for at, change in script.gain_samples():
-            if change.schedule is None:
-                self._gains[at] = schedules.get(at, []) + change.words
-            else:
-                schedules[at] = self._gains[at] = change.words
+        self._gains = _gain_words(script, table)
         self._gain_samples = np.array(list(self._gains), np.int64)
         # No record crosses these, so none is longer than its header can count.
         self._cuts = np.append(self._gain_samples, np.arange(0, script.grid.total, MAX_COUNT))
@@ -67,10 +62,10 @@ class _Encoder:
     def piece(self, track: Track) -> tuple[NDArray[np.uint32], NDArray[np.int32]]:
         """The words, and the instruction that each belongs to."""
         s, done = self._settings, self._done
-        cuts = np.append(self._cuts, self._recorded.edges(track, done)) - done
+        cuts = np.append(self._cuts, self._recorder.edges(track, done)) - done
         track = track.split(np.append(cuts, self._ramp_ends(track)))
         first = track.first
-        record, averages, blocks = self._recorded.flags(track, done)
+        record, averages, blocks = self._recorder.flags(track, done)
         moves = np.flatnonzero(np.diff(track.move, prepend=self._before.move[-1]))
 
         # A record is made of rows that are alike, and between which no other record comes.
@@ -171,6 +166,20 @@ class _Encoder:
         words = [np.array(self._gains[at]) for at in samples.tolist()]
         rows = _rows_at(first, samples)
         return [np.full(len(it), at) for it, at in zip(words, place[rows], strict=True)], words
+
+
+def _gain_words(script: Script, table: GainTable) -> dict[int, list[int]]:
+    """The records that come before each sample: at most a schedule, and then fixed gains."""
+    selections: dict[int, list[int]] = {}
+    words: dict[int, list[int]] = {}
+    for change in script.gain_changes:
+        if change.schedule is not None:
+            selection = records.schedule(*table.places[change.schedule])
+            selections[change.sample] = words[change.sample] = selection
+        elif isinstance(change.gains, Gains):
+            fixed = records.gains(*gain_codes(change.gains, script.settings))
+            words[change.sample] = selections.get(change.sample, []) + fixed
+    return words
 
 
 def _changes(column: NDArray[Any]) -> NDArray[np.bool_]:

@@ -1,5 +1,9 @@
 """Gains as rows of the gateware's gain table, and back."""
 
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -74,6 +78,25 @@ def gain_rows(gains: Gains | GainSchedule, settings: CoilSettings) -> NDArray[np
     for name, column in columns.items():
         rows[:, GAIN_ROW.index(name)] = column
     return rows
+
+
+class GainTable(NamedTuple):
+    rows: NDArray[np.uint32]
+    #: The first row of each schedule, and its number of rows.
+    places: list[tuple[int, int]]
+
+
+def gain_table(schedules: Sequence[GainSchedule], settings: CoilSettings) -> GainTable:
+    """All of a shot's schedules, one after another."""
+    parts = [gain_rows(schedule, settings) for schedule in schedules]
+    lengths = [len(part) for part in parts]
+    if sum(lengths) > GAIN_ROWS:
+        raise InputError(
+            f"the shot's gain schedules have {sum(lengths)} rows in all, and the controller "
+            f"holds {GAIN_ROWS}: thin them out, or use Gains, which need no rows"
+        )
+    firsts = accumulate([0, *lengths[:-1]])
+    return GainTable(np.concatenate(parts), list(zip(firsts, lengths, strict=True)))
 
 
 def schedule_from_rows(rows: NDArray[np.uint32], settings: CoilSettings) -> GainSchedule:

@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 
 from gateware_amaranth.interface.records import Drive
 
-from ..check.true_current import UNKNOWN_DECAY, decay_times, inside, union
-from ..track import Context, Track
-from ..written.levels import OFF, Limits
+from ..check.true_current import UNKNOWN_DECAY, decay_times
+from ..track import Track
+from ..written.grid import inside, union
+from ..written.levels import OFF
 from ..written.script import Script
 from .windows import MAX_RECORDED_ROWS, recording
 
@@ -17,17 +18,19 @@ from .windows import MAX_RECORDED_ROWS, recording
 _DECAYS = 2
 
 
-class Recorded:
+class RecorderFlags:
     """The windows or, if there are none, the time that the coil is on and its decay after that."""
 
-    def __init__(self, script: Script, context: Context) -> None:
-        self._grid, self._context, self._by_default = script.grid, context, not script.windows
-        times = np.array(sorted(script.windows), np.int64).reshape(-1, 3)
-        windows = np.column_stack([self._grid.sample(times[:, :2]), times[:, 2]]).tolist()
-        stretches = recording(list(map(tuple, windows)), [], context.settings)
+    def __init__(self, script: Script) -> None:
+        self._grid, self._script, self._by_default = script.grid, script, not script.windows
+        times = np.array(sorted([*script.windows, *script.required]), np.int64).reshape(-1, 3)
+        # The default record has every sample, and then so has a window that is added to it.
+        decimations = np.where(self._by_default, 1, times[:, 2])
+        windows = np.column_stack([self._grid.sample(times[:, :2]), decimations]).tolist()
+        stretches = recording(list(map(tuple, windows)), [], script.settings)
         if self._by_default and self._grid.total > MAX_RECORDED_ROWS:
             # This refuses too long a record before any time is spent on its samples.
-            recording([], _written_on(script, context), context.settings)
+            recording([], _written_on(script), script.settings)
         self._stretches = np.array(stretches, np.int64).reshape(-1, 3)
         self._spanned = inside(union(times[:, 0], times[:, 1]), self._grid.triggers)
         self._average = 0
@@ -37,11 +40,11 @@ class Recorded:
         if self._by_default:
             on = track.drive != Drive.OFF
             first, live = done + track.first[on], track[on]
-            decay = np.maximum(decay_times(live, self._context), UNKNOWN_DECAY)
-            tail = np.ceil(_DECAYS * decay * self._context.settings.sample_rate)
+            decay = np.maximum(decay_times(live, self._script), UNKNOWN_DECAY)
+            tail = np.ceil(_DECAYS * decay * self._script.settings.sample_rate)
             stop = first + live.count + tail.astype(np.int64)
-            last = self._stretches[-1:]
-            spans = union(np.append(last[:, 0], first), np.append(last[:, 1], stop))
+            ahead = self._stretches[self._stretches[:, 1] >= done]
+            spans = union(np.append(ahead[:, 0], first), np.append(ahead[:, 1], stop))
             self._stretches = np.column_stack([spans, np.zeros(len(spans), np.int64)])
         return self._stretches[:, :2].ravel()
 
@@ -51,10 +54,9 @@ class Recorded:
         """Whether each row is recorded, the rows that need an AVERAGE record, and its value."""
         first, (waits,) = done + track.first, np.nonzero(track.count == 0)
         record = inside(self._stretches[:, :2], first)
+        record[waits] = self._spanned[np.searchsorted(self._grid.firsts, first[waits])]
         if self._by_default:
-            record[waits] = track.drive[waits] != Drive.OFF
-        else:
-            record[waits] = self._spanned[np.searchsorted(self._grid.firsts, first[waits])]
+            record[waits] |= track.drive[waits] != Drive.OFF
         starts, _, blocks = self._stretches.T
         if not blocks.any():
             return record, waits[:0], blocks[:0]
@@ -69,9 +71,9 @@ class Recorded:
         return record, rows, average[rows]
 
 
-def _written_on(script: Script, context: Context) -> Iterator[tuple[int, int]]:
+def _written_on(script: Script) -> Iterator[tuple[int, int]]:
     """The samples of each instruction that leaves the coil on."""
-    limits, level = Limits(context.settings, script.zero_is_off), OFF
+    limits, level = script.limits, OFF
     firsts = script.grid.sample([each.start for each in script.instructions]).tolist()
     stops = [*firsts[1:], script.grid.total]
     for each, first, stop in zip(script.instructions, firsts, stops, strict=True):

@@ -1,4 +1,4 @@
-"""The first stage: the script's instructions, evaluated at the loop's samples."""
+"""The script's instructions, evaluated at the loop's samples."""
 
 from collections.abc import Iterator
 
@@ -7,21 +7,23 @@ from numpy.typing import NDArray
 
 from gateware_amaranth.interface.records import Drive
 
-from ..track import PIECE_ROWS, Context, Track
+from ..track import PIECE_ROWS, Track
 from .instructions import TICKS_PER_SECOND, Instruction
-from .levels import OFF, Level, Limits
+from .levels import OFF, Level
 from .script import Script
-from .switches import open_circuit
 
 #: A ramp that goes below zero by this share of the upper limit was meant to reverse the current.
 _FAR_BELOW_ZERO = 0.05
 
 
-def sample(script: Script, context: Context) -> Iterator[Track]:
-    """The shot as written, piece by piece, with its waits and its changes of schedule."""
-    sampler = _Sampler(script, context)
-    opened = open_circuit(script, context)
-    changes = [(at, it.schedule) for at, it in script.gain_samples() if it.schedule is not None]
+def sample(script: Script, signed: bool = False) -> Iterator[Track]:
+    """The shot as written, piece by piece, with its waits and its changes of schedule.
+
+    A row that is off has the value 0. With `signed`, it keeps a negative set-point that made it so.
+    """
+    sampler = _Sampler(script, signed)
+    opened = script.open_circuit
+    changes = [(it.sample, it.schedule) for it in script.gain_changes if it.schedule is not None]
     change_samples, schedules = np.array([(0, 0), *changes]).T
     waits = script.grid.firsts[1:-1]
     done, schedule_before = 0, 0
@@ -51,9 +53,10 @@ def sample(script: Script, context: Context) -> Iterator[Track]:
 class _Sampler:
     """Each instruction has a row for each sample of its ramp, and then one for its final value."""
 
-    def __init__(self, script: Script, context: Context) -> None:
-        self._context, self._grid = context, script.grid
-        self._limits = Limits(context.settings, script.zero_is_off)
+    def __init__(self, script: Script, signed: bool) -> None:
+        self._script, self._grid = script, script.grid
+        self._limits = script.limits
+        self._signed = signed
         self._instructions = each = list(script.instructions)
         self._start = np.array([it.start for it in each], np.int64)
         self._end = np.array([it.end for it in each], np.int64)
@@ -68,7 +71,7 @@ class _Sampler:
         #: What each instruction leaves, as far as they have been evaluated.
         self._finals: list[Level] = []
         # A driver that was set in volts took any voltage below its threshold as off.
-        self._warned = script.zero_is_off
+        self._warned = script.limits.off_below > 0
 
     def piece(self, start: int, stop: int) -> Track:
         """Rows `start` to `stop`, less those that have no sample. Pieces must come in order."""
@@ -90,7 +93,8 @@ class _Sampler:
         self._check(source, drive, value, ticks)
         nothing = (drive == Drive.CURRENT) & (value < max(self._limits.off_below, 0))
         drive[nothing & (value < self._limits.off_below)] = Drive.OFF
-        value[nothing] = 0
+        if not self._signed:
+            value[nothing] = 0
         count = np.ones(stop - start, np.int64)
         count[finals] = self._held[source[finals]]
         return Track.of(count, drive, value, source)[count > 0]
@@ -139,7 +143,7 @@ class _Sampler:
             row = np.where(source == index, excess, -np.inf).argmax()
             each = self._instructions[index]
             limits.refuse(each, value[row], each.start + ticks[row])
-        far = value < -_FAR_BELOW_ZERO * self._context.settings.limits[1]
+        far = value < -_FAR_BELOW_ZERO * self._script.settings.limits[1]
         if far.any() and not self._warned:
             far &= (drive == Drive.CURRENT) & (self._ramp_rows[source] > 0)
             if far.any():
@@ -148,7 +152,7 @@ class _Sampler:
 
     def _warn_of_reversal(self, instruction: Instruction, lowest: float) -> None:
         self._warned = True
-        self._context.warn(
+        self._script.warn(
             f"{instruction} goes down to {lowest:.6g} A, but the current cannot reverse: the coil "
             "is off while its set-point is negative. To reverse the field, ramp to zero and "
             "switch a bridge (bridge=)"

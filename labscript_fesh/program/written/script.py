@@ -1,94 +1,135 @@
-"""All that a script asks of one coil, as the compiler takes it. Times are in ticks."""
+"""One coil's calls, once they are complete: in order, checked, and set on the loop's samples."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import NamedTuple
+from functools import cached_property
 
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from gateware_amaranth.interface.records import Drive
 
 from ...coil.eddy import EddyCurrents
+from ...coil.gains import GainSchedule
 from ...coil.settings import CoilSettings
-from .instructions import TICKS_PER_SECOND, Instruction
+from ...errors import InputError
+from .calls import Calls, Window
+from .gain_changes import GainChange
+from .grid import Grid
+from .instructions import Instruction, check_inside, in_order, time_text
+from .levels import OFF, Limits
+from .switches import OpenCircuit, Switch, closed_between_shots, open_circuit
 
+#: At 31.25 kS/s, a shot of 2.4 hours.
+MAX_SHOT_SAMPLES = 1 << 28
 
-class Grid:
-    """The samples' times. Samples are numbered through the whole shot, with waits taken out."""
-
-    def __init__(self, triggers: Sequence[int], stop: int, settings: CoilSettings) -> None:
-        self.triggers = np.array(triggers, np.int64)
-        self.period = round(settings.sample_period * TICKS_PER_SECOND)
-        # Every section has a sample, so that the sequencer never meets two waits at once. The
-        # last one runs up to the stop or just past it, so that it reaches the final value.
-        counts = [(wait - start - 1) // self.period for start, wait in pairwise(triggers)]
-        counts.append(-((triggers[-1] - stop) // self.period))
-        #: The number of each section's first sample, and then the total.
-        self.firsts = np.cumsum([0, *np.maximum(counts, 1)], dtype=np.int64)
-        self.total = int(self.firsts[-1])
-
-    def section(self, ticks: ArrayLike) -> NDArray[np.intp]:
-        return np.maximum(np.searchsorted(self.triggers, ticks, side="right") - 1, 0)
-
-    def sample(self, ticks: ArrayLike) -> NDArray[np.int64]:
-        """The first sample at or after each time. None before a wait counts as after it."""
-        ticks = np.asarray(ticks, np.int64)
-        section = self.section(ticks)
-        index = np.maximum((ticks - self.triggers[section] - 1) // self.period, 0)
-        return np.minimum(self.firsts[section] + index, self.firsts[section + 1])
-
-    def ticks(self, samples: int | NDArray[np.int64]) -> NDArray[np.int64]:
-        """The time of each sample."""
-        section = np.searchsorted(self.firsts[:-1], samples, side="right") - 1
-        return self.triggers[section] + (samples - self.firsts[section] + 1) * self.period
-
-
-class GainChange(NamedTuple):
-    ticks: int
-    #: The index of the schedule that it selects, or None for fixed gains.
-    schedule: int | None
-    words: list[int]
-
-
-class Line(NamedTuple):
-    """One of the lab's own digital outputs."""
-
-    name: str
-    starts_high: bool
-    #: The times at which it changes, in order.
-    edges: list[int]
-
-    @property
-    def ends_high(self) -> bool:
-        return self.starts_high != (len(self.edges) % 2 == 1)
-
-    def since(self, ticks: int) -> "Line":
-        """The line as if it had made its changes up to this time before the shot."""
-        later = [edge for edge in self.edges if edge > ticks]
-        return Line(self.name, self.ends_high != (len(later) % 2 == 1), later)
+Warn = Callable[[str], None]
 
 
 @dataclass(frozen=True, eq=False)
 class Script:
+    """What every stage is given beside its `Track`. No stage changes it."""
+
+    settings: CoilSettings
+    limits: Limits
     grid: Grid
-    #: In order and free of overlaps. The first is at the first trigger.
+    #: In order and free of overlaps. The first is at the first trigger, or before it.
     instructions: Sequence[Instruction]
-    gain_changes: Sequence[GainChange]
-    #: The start, the end and the decimation of each acquisition.
-    windows: Sequence[tuple[int, int, int]]
-    series_switches: Sequence[Line]
-    bridges: Sequence[Line]
+    open_circuit: OpenCircuit
     #: Amperes at the first trigger.
     start_current: float
-    zero_is_off: bool
-    eddy_currents: EddyCurrents | None
-    #: The most that the mains correction adds to the set-point, in amperes.
-    mains_peak: float
+    #: The default schedule is first.
+    schedules: Sequence[GainSchedule]
+    warn: Warn
+    gain_changes: Sequence[GainChange] = ()
+    windows: Sequence[Window] = ()
+    required: Sequence[Window] = ()
+    bridges: Sequence[Switch] = ()
+    eddy_currents: EddyCurrents | None = None
 
-    def gain_samples(self) -> list[tuple[int, GainChange]]:
-        """Each change of gains in order, with the first sample that it applies to."""
-        changes = sorted(self.gain_changes, key=lambda change: change.ticks)
-        ticks = [change.ticks for change in changes]
-        # A change just before a wait comes a sample early, so that it applies during the wait.
-        last = self.grid.firsts[self.grid.section(ticks) + 1] - 1
-        return list(zip(np.minimum(self.grid.sample(ticks), last).tolist(), changes, strict=True))
+    @cached_property
+    def sources(self) -> list[Instruction]:
+        """What `Track.source` points to. `str` of one names it and its line."""
+        return [*self.instructions, *self.open_circuit.closings]
+
+
+def script_of(calls: Calls, start: int, stop: int, warn: Warn) -> Script:
+    """`start` and `stop` are the ticks of the first trigger and of the shot's end."""
+    settings, triggers = calls.settings, [start, *sorted(calls.waits)]
+    _check_times(calls, start, stop)
+    lower, upper = settings.limits
+    if lower <= -upper / 2 and not calls.limits.off_below > 0:
+        warn(
+            f"limits={lower, upper} reach far below zero, but the current cannot reverse: a "
+            "negative set-point means off. To reverse the field, switch a bridge (bridge=)"
+        )
+    name = "start" if calls.default == OFF else "default_value"
+    instructions = [Instruction(start, start, *calls.default, name)]
+    instructions += in_order(calls.instructions, warn)
+    check_inside(instructions, triggers, stop)
+    grid = Grid(triggers, stop, settings)
+    _check_length(grid, settings)
+    held = _start_current(calls, instructions, grid, warn)
+    return Script(
+        settings=settings,
+        limits=calls.limits,
+        grid=grid,
+        instructions=instructions,
+        open_circuit=open_circuit(
+            calls.series_switches, grid, settings, held > 0, len(instructions)
+        ),
+        start_current=held,
+        schedules=list(calls.gains.schedules),
+        warn=warn,
+        gain_changes=calls.gains.on_grid(grid),
+        windows=list(calls.windows),
+        required=list(calls.required),
+        bridges=list(calls.bridges),
+        eddy_currents=calls.eddy_currents,
+    )
+
+
+def _check_times(calls: Calls, start: int, stop: int) -> None:
+    if stop <= start:
+        raise InputError(
+            f"the shot stops at {time_text(stop)}, no later than its first trigger at "
+            f"{time_text(start)}: stop it later"
+        )
+    events = [("wait", wait, start < wait < stop) for wait in calls.waits]
+    events += [("set_gains", t, start <= t <= stop) for t, _ in calls.gains.timed]
+    for name, windows in (("acquisition", calls.windows), ("requirement", calls.required)):
+        events += [(name, t, start <= t < end <= stop) for t, end, _ in windows]
+    for name, ticks, inside in events:
+        if not inside:
+            raise InputError(
+                f"the {name} at {time_text(ticks)} is not within the shot, which runs from "
+                f"{time_text(start)} to {time_text(stop)}: move it, or lengthen the shot"
+            )
+
+
+def _check_length(grid: Grid, settings: CoilSettings) -> None:
+    if grid.total > MAX_SHOT_SAMPLES:
+        period = settings.sample_period
+        raise InputError(
+            f"the shot lasts {grid.total * period:.0f} s, and the most at {settings.sample_rate:g}"
+            f" samples a second is {int(MAX_SHOT_SAMPLES * period)} s: stop it sooner"
+        )
+
+
+def _start_current(calls: Calls, instructions: list[Instruction], grid: Grid, warn: Warn) -> float:
+    """The current that the script counts on at its first trigger."""
+    if not closed_between_shots(calls.series_switches, instructions[0].start):
+        return 0.0
+    if calls.default != OFF or not calls.settings.hold_after_shot or len(instructions) < 2:
+        return calls.default[1]
+    first, (drive, held) = instructions[1], calls.levels.at(grid.stop)
+    if drive != Drive.CURRENT or not held or first.drive != Drive.CURRENT:
+        return 0.0
+    # A shot that begins and ends on is one of a series, with the current held between them.
+    value = calls.limits.resolved(first, OFF).value(first.start)
+    _, value = calls.limits.level(first, value, first.start)
+    if grid.sample(first.start) == 0:
+        return value
+    if value:
+        warn(
+            f"the coil is off until {first}, so the {held:.6g} A that this shot leaves on will "
+            f"drop out before the next: give default_value={held:.6g} to keep it"
+        )
+    return 0.0
