@@ -141,6 +141,10 @@ def as_schedule(gains: Gains | GainSchedule) -> GainSchedule:
     return gains
 
 
+def with_rows(schedule: GainSchedule, kept: NDArray[np.bool_]) -> GainSchedule:
+    return GainSchedule(**{name: np.array(it)[kept] for name, it in schedule.to_dict().items()})
+
+
 def model_of(schedule: GainSchedule) -> CoilModel | None:
     return schedule._model
 

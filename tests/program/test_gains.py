@@ -39,7 +39,6 @@ def test_a_saved_schedule_comes_back_exactly(tmp_path):
         (lambda: gain_rows(Gains(kp=5000), SETTINGS), "kp = 5000 is more than"),
         (lambda: gain_rows(Gains(ki=0.01), SETTINGS), "ki = 0.01 is less than"),
         (lambda: gain_rows(GainSchedule([1, 1.001], 1, 1, 0), SETTINGS), "too close"),
-        (lambda: gain_rows(GainSchedule(range(257), 1, 1, 0), SETTINGS), "257 rows"),
         (lambda: gain_rows((1, 2, 3), SETTINGS), "give Gains"),
     ],
 )

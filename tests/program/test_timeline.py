@@ -71,13 +71,6 @@ def test_gains_change_at_their_sample_and_a_schedule_is_stored_once():
     assert (len(program.gain_table), program.default_rows) == (3, 1)
 
 
-def test_schedules_that_overfill_the_table_are_refused():
-    line = timeline()
-    line.set_gains(0, GainSchedule(range(200), 1, 1, 0))
-    with pytest.raises(InputError, match="set_gains at t = 1 s.*401 rows in all"):
-        line.set_gains(1, GainSchedule(range(200), 2, 1, 0))
-
-
 @pytest.mark.parametrize("rate", [31250, 125000])
 def test_only_the_windows_are_recorded(rate):
     line = timeline(sample_rate=rate)

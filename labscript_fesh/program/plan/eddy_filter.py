@@ -240,11 +240,12 @@ def _warn_of_limits(written: Track, needed: Array, allowed: Array, script: Scrip
     short = np.flatnonzero((missing > noticed) & (final > noticed))
     for rows in np.split(short, np.flatnonzero(np.diff(source[short])) + 1) if len(short) else ():
         worst = rows[missing[rows].argmax()]
-        script.warn(
-            f"{script.sources[source[worst]]} needs {needed[worst]:.6g} A to cancel the eddy "
+        script.warn_of(
+            source[worst],
+            f"needs {needed[worst]:.6g} A to cancel the eddy "
             f"currents, but the limits and the supply allow {allowed[worst]:.6g} A, so the field "
             f"lags for {written.count[rows].sum() * s.sample_period * 1e3:.3g} ms: ramp more "
-            "slowly, or leave more room"
+            "slowly, or leave more room",
         )
 
 
@@ -254,9 +255,10 @@ def _warn_of_pauses(written: Track, needed: Array, held_after: bool, script: Scr
     paused &= (written.drive == Drive.CURRENT) & (written.value > 0)
     for row in np.flatnonzero(paused & (left > _NOTICED * script.settings.limits[1])):
         event = "the shot's end" if written.count[row] else "a wait"
-        script.warn(
-            f"{script.sources[written.source[row]]} is followed by {event} before the eddy "
+        script.warn_of(
+            written.source[row],
+            f"is followed by {event} before the eddy "
             "currents have died away. Their correction ends there, so the field is then off by as "
             f"much as {left[row]:.2g} A would give, which decays by itself: leave more time before "
-            f"{event}, or after it"
+            f"{event}, or after it",
         )

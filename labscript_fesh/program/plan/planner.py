@@ -239,7 +239,7 @@ class _Moves:
         return instruction.reach < 8 * max(self._script.settings.sample_period, 32e-6)
 
     def _warn(self, row: int, text: str) -> None:
-        self._script.warn(f"{self._script.sources[self._track.source[row]]} {text}")
+        self._script.warn_of(self._track.source[row], text)
 
     def applied(self, lively: NDArray[np.intp], restarts: NDArray[np.intp], start: float) -> Track:
         """The track with the moves in it, and with trims for those and for the `lively` rows."""

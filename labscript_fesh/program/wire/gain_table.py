@@ -20,6 +20,7 @@ from gateware_amaranth.interface.records import (
 
 from ...coil.gains import TERMS, Gains, GainSchedule, as_schedule
 from ...coil.settings import CoilSettings
+from ...coil.thinning import thinned
 from ...errors import InputError
 
 #: With no current seen, the gate may go as far as holds this multiple of the set-point and this
@@ -51,7 +52,7 @@ def gain_codes(gains: Gains, settings: CoilSettings) -> tuple[int, int, int]:
 
 def gain_rows(gains: Gains | GainSchedule, settings: CoilSettings) -> NDArray[np.uint32]:
     """One schedule's rows. Raises `InputError` for gains that the hardware cannot represent."""
-    schedule = as_schedule(gains)
+    (schedule,) = thinned([as_schedule(gains)], GAIN_ROWS).schedules
     starts = _starts(schedule, settings)
     currents = starts * settings.amps_per_code
     # A row within the ADC's range keeps its own values exactly.
@@ -87,14 +88,9 @@ class GainTable(NamedTuple):
 
 
 def gain_table(schedules: Sequence[GainSchedule], settings: CoilSettings) -> GainTable:
-    """All of a shot's schedules, one after another."""
+    """All of a shot's schedules, one after another. They have been thinned to fit."""
     parts = [gain_rows(schedule, settings) for schedule in schedules]
     lengths = [len(part) for part in parts]
-    if sum(lengths) > GAIN_ROWS:
-        raise InputError(
-            f"the shot's gain schedules have {sum(lengths)} rows in all, and the controller "
-            f"holds {GAIN_ROWS}: thin them out, or use Gains, which need no rows"
-        )
     firsts = accumulate([0, *lengths[:-1]])
     return GainTable(np.concatenate(parts), list(zip(firsts, lengths, strict=True)))
 
@@ -138,11 +134,6 @@ def _starts(schedule: GainSchedule, settings: CoilSettings) -> NDArray[np.int64]
     starts = codes.astype(np.int64)[: np.count_nonzero(codes < ADC_MAX) + 1]
     if len(starts) > 1 and starts[-1] == ADC_MAX and ADC_MAX - starts[-2] < MIN_ROW_SPACING:
         starts = starts[:-1]
-    if len(starts) > GAIN_ROWS:
-        raise InputError(
-            f"the gain schedule has {len(starts)} rows, and the controller holds {GAIN_ROWS}: "
-            "thin it out, since the controller interpolates between rows"
-        )
     close = np.flatnonzero(np.diff(starts) < MIN_ROW_SPACING)
     if close.size:
         lower, upper = schedule.current[close[0] : close[0] + 2]

@@ -50,10 +50,13 @@ class Calls:
         self.required: list[Window] = []
         self.series_switches: list[Switch] = []
         self.bridges: list[Switch] = []
+        #: While this is set, new instructions are quiet: they get no warnings.
+        self.quiet = False
 
     def add(self, instruction: Instruction) -> None:
         if isinstance(instruction.waveform, float):
             self.limits.level(instruction, instruction.waveform, instruction.start)
+        instruction.quiet = self.quiet
         self.instructions.append(instruction)
         self.levels.add(instruction)
 

@@ -73,6 +73,8 @@ class Instruction:
     origin: str = ""
     #: The latest time at which the function is called. An interpolant may refuse a later one.
     reach: float = 0.0
+    #: The script gave it while warnings were suppressed.
+    quiet: bool = False
 
     def __str__(self) -> str:
         where = f" ({self.origin})" if self.origin else ""
@@ -163,7 +165,8 @@ def _check_same_time(
         )
     if clash:
         raise InputError(f"{step} overlaps {other}: remove one of them, or move it")
-    if other.end == other.start and (step.drive, step.waveform) != (other.drive, other.waveform):
+    differs = (step.drive, step.waveform) != (other.drive, other.waveform)
+    if other.end == other.start and differs and not other.quiet:
         warn(f"{other} replaces {step}")
 
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from gateware_amaranth.interface.records import Drive
 
 from ..track import PIECE_ROWS, Track
-from .instructions import TICKS_PER_SECOND, Instruction
+from .instructions import TICKS_PER_SECOND
 from .levels import OFF, Level
 from .script import Script
 
@@ -70,8 +70,7 @@ class _Sampler:
         self.rows = int(self._row_stops[-1])
         #: What each instruction leaves, as far as they have been evaluated.
         self._finals: list[Level] = []
-        # A driver that was set in volts took any voltage below its threshold as off.
-        self._warned = script.limits.off_below > 0
+        self._warned = False
 
     def piece(self, start: int, stop: int) -> Track:
         """Rows `start` to `stop`, less those that have no sample. Pieces must come in order."""
@@ -144,16 +143,16 @@ class _Sampler:
             each = self._instructions[index]
             limits.refuse(each, value[row], each.start + ticks[row])
         far = value < -_FAR_BELOW_ZERO * self._script.settings.limits[1]
-        if far.any() and not self._warned:
+        if far.any():
             far &= (drive == Drive.CURRENT) & (self._ramp_rows[source] > 0)
-            if far.any():
-                index = source[far.argmax()]
-                self._warn_of_reversal(self._instructions[index], value[source == index].min())
+            self._warn_of_reversal(source[far], value[far])
 
-    def _warn_of_reversal(self, instruction: Instruction, lowest: float) -> None:
-        self._warned = True
-        self._script.warn(
-            f"{instruction} goes down to {lowest:.6g} A, but the current cannot reverse: the coil "
-            "is off while its set-point is negative. To reverse the field, ramp to zero and "
-            "switch a bridge (bridge=)"
-        )
+    def _warn_of_reversal(self, source: NDArray[np.int32], value: NDArray[np.float64]) -> None:
+        """Once in a shot. The arguments are the rows of ramps that are far below zero."""
+        for index in np.unique(source).tolist():
+            self._warned = self._warned or self._script.warn_of(
+                index,
+                f"goes down to {value[source == index].min():.6g} A, but the current cannot "
+                "reverse: the coil is off while its set-point is negative. To reverse the field, "
+                "ramp to zero and switch a bridge (bridge=)",
+            )

@@ -4,11 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from gateware_amaranth.interface.records import Drive
+from gateware_amaranth.interface.records import GAIN_ROWS, Drive
 
 from ...coil.eddy import EddyCurrents
 from ...coil.gains import GainSchedule
 from ...coil.settings import CoilSettings
+from ...coil.thinning import thinned
 from ...errors import InputError
 from .calls import Calls, Window
 from .gain_changes import GainChange
@@ -49,13 +50,20 @@ class Script:
         """What `Track.source` points to. `str` of one names it and its line."""
         return [*self.instructions, *self.open_circuit.closings]
 
+    def warn_of(self, source: int, text: str) -> bool:
+        """Warns of an instruction, whose name begins the sentence. False if that one is quiet."""
+        instruction = self.sources[source]
+        if not instruction.quiet:
+            self.warn(f"{instruction} {text}")
+        return not instruction.quiet
+
 
 def script_of(calls: Calls, start: int, stop: int, warn: Warn) -> Script:
     """`start` and `stop` are the ticks of the first trigger and of the shot's end."""
     settings, triggers = calls.settings, [start, *sorted(calls.waits)]
     _check_times(calls, start, stop)
     lower, upper = settings.limits
-    if lower <= -upper / 2 and not calls.limits.off_below > 0:
+    if lower <= -upper / 2:
         warn(
             f"limits={lower, upper} reach far below zero, but the current cannot reverse: a "
             "negative set-point means off. To reverse the field, switch a bridge (bridge=)"
@@ -76,7 +84,7 @@ def script_of(calls: Calls, start: int, stop: int, warn: Warn) -> Script:
             calls.series_switches, grid, settings, held > 0, len(instructions)
         ),
         start_current=held,
-        schedules=list(calls.gains.schedules),
+        schedules=_fitted(calls.gains.schedules, warn),
         warn=warn,
         gain_changes=calls.gains.on_grid(grid),
         windows=list(calls.windows),
@@ -84,6 +92,17 @@ def script_of(calls: Calls, start: int, stop: int, warn: Warn) -> Script:
         bridges=list(calls.bridges),
         eddy_currents=calls.eddy_currents,
     )
+
+
+def _fitted(schedules: list[GainSchedule], warn: Warn) -> list[GainSchedule]:
+    thin = thinned(schedules, GAIN_ROWS)
+    if (rows := sum(map(len, schedules))) > GAIN_ROWS:
+        warn(
+            f"the shot's gain schedules have {rows} rows, and were thinned to the controller's "
+            f"{GAIN_ROWS}. That changes a gain by at most {thin.gain_change:.2%}, and a gate "
+            f"voltage by at most {1e3 * thin.gate_change:.2g} mV"
+        )
+    return thin.schedules
 
 
 def _check_times(calls: Calls, start: int, stop: int) -> None:
@@ -127,7 +146,7 @@ def _start_current(calls: Calls, instructions: list[Instruction], grid: Grid, wa
     _, value = calls.limits.level(first, value, first.start)
     if grid.sample(first.start) == 0:
         return value
-    if value:
+    if value and not first.quiet:
         warn(
             f"the coil is off until {first}, so the {held:.6g} A that this shot leaves on will "
             f"drop out before the next: give default_value={held:.6g} to keep it"

@@ -26,20 +26,22 @@ class Scripted:
             self._whole = None if index else track
             yield track
 
-    def at(self, times: ArrayLike, signed: bool = False) -> NDArray[np.float64]:
-        """The amperes for the sample nearest to each time: NaN in open loop, and 0 when off.
+    def pieces(self, signed: bool = False) -> Iterator[Track]:
+        """With `signed`, a negative set-point keeps its value, though its drive is off."""
+        signed &= self._script.settings.limits[0] < 0
+        if self._whole is None or signed:
+            return sample(self._script, signed)
+        return iter([self._whole])
 
-        With `signed`, a negative set-point is given as it was written, though it means off.
-        """
+    def at(self, times: ArrayLike, signed: bool = False) -> NDArray[np.float64]:
+        """The amperes for the sample nearest to each time: NaN in open loop, and 0 when off."""
         grid = self._script.grid
         ticks = np.rint(np.asarray(times, float) * TICKS_PER_SECOND).astype(np.int64)
         last = grid.firsts[grid.section(ticks) + 1] - 1
         earliest = grid.triggers[grid.section(ticks)]
         samples = np.minimum(grid.sample(np.maximum(ticks - grid.period // 2, earliest)), last)
-        signed &= self._script.settings.limits[0] < 0
-        pieces = sample(self._script, signed) if signed or self._whole is None else [self._whole]
         current, done = np.zeros(samples.shape), 0
-        for track in pieces:
+        for track in self.pieces(signed):
             stops = done + np.cumsum(track.count)
             here = (done <= samples) & (samples < stops[-1])
             rows = np.searchsorted(stops, samples[here], side="right")
