@@ -1,6 +1,5 @@
 """The BLACS worker: BLACS's calls, passed on to a `Session`."""
 
-import threading
 from pathlib import Path
 
 from blacs.tab_base_classes import Worker
@@ -27,7 +26,6 @@ class FeshbachServoWorker(Worker):
 
     def init(self) -> None:
         self._failure = ""
-        self._offs, self._counting = 0, threading.RLock()
         self._routes = WorkerEnd(self.parent_host, self.tab_ports)
         self._session = Session(
             self.device_name,
@@ -37,7 +35,7 @@ class FeshbachServoWorker(Worker):
             self._routes.publish,
             self.validated,
         )
-        self._routes.listen(self._on_off)
+        self._routes.listen(self._session.turn_off)
 
     def shutdown(self) -> None:
         self._session.close()
@@ -45,7 +43,7 @@ class FeshbachServoWorker(Worker):
 
     def manual(self, action: str, *values: float, offs: int | None = None) -> tuple[Reading, str]:
         """The reading after one of the tab's controls has acted, and why it was refused, if so."""
-        refusal, order = "", {} if offs is None else {"since": self._since(offs)}
+        refusal, order = "", {} if offs is None else {"since": offs}
         try:
             getattr(self._session, action)(*values, **order)
         except FeshError as error:
@@ -61,9 +59,8 @@ class FeshbachServoWorker(Worker):
         offs: int | None = None,
     ) -> dict[str, float] | None:
         self._failure = ""
-        since = None if offs is None else self._since(offs)
         try:
-            self._session.start_shot(Path(path_to_local(h5_file)), fresh, since)
+            self._session.start_shot(Path(path_to_local(h5_file)), fresh, offs)
         except FeshError as error:
             self._fail(error)
             return None
@@ -91,15 +88,3 @@ class FeshbachServoWorker(Worker):
     def _fail(self, error: FeshError) -> None:
         self._failure = str(error)
         self.logger.error("The shot failed: %s", error)
-
-    def _on_off(self, count: int) -> None:
-        with self._counting:
-            if count > self._offs:
-                self._offs = count
-                self._session.turn_off()
-
-    def _since(self, offs: int) -> int:
-        """For an order that the tab gave after its `offs`th Off. Either may have come first."""
-        with self._counting:
-            self._on_off(offs)
-            return self._session.stops - (self._offs - offs)

@@ -34,7 +34,7 @@ class TabEnd(ZMQServer):
         self._sender = Context.instance().socket(zmq.PUSH)
         self._sender.setsockopt(zmq.LINGER, 0)
         self.ports = Ports(self.port, self._sender.bind_to_random_port(self.bind_address))
-        #: How often Off has been asked for. Each order to drive carries the count of its time.
+        #: The number of the latest Off. Each order to drive carries the number of its time.
         self.offs = 0
         self._obeyed = threading.Event()
         self._obeyed.set()
@@ -61,7 +61,7 @@ class TabEnd(ZMQServer):
 
 
 class WorkerEnd:
-    """Calls `on_off`, in a thread of its own, with the tab's count at each Off."""
+    """Calls `on_off`, in a thread of its own, with the number of each Off."""
 
     def __init__(self, host: str, ports: Ports) -> None:
         self._reports, self._offs = map(Context.instance().socket, (zmq.PUSH, zmq.PULL))
@@ -89,5 +89,5 @@ class WorkerEnd:
     def _listen(self, on_off: Callable[[int], None]) -> None:
         while not self._closed.is_set():
             if self._offs.poll(_POLL_MS):
-                on_off(count := self._offs.recv_pyobj())
-                self.publish(count)
+                on_off(number := self._offs.recv_pyobj())
+                self.publish(number)

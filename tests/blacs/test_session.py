@@ -16,7 +16,7 @@ from labscript_fesh.blacs_parts.reports import ShotReport
 from labscript_fesh.blacs_parts.worker.session import Session
 from labscript_fesh.driver import Fault, ShotError, State
 from labscript_fesh.driver.link.requests import Request
-from labscript_fesh.shot_file import read_coil
+from labscript_fesh.shot_file import read_coils
 from tests.blacs.lab import PATIENCE, make_shot, pulse, saved_status, trace
 
 PULSE = pulse("servo_coil")
@@ -32,19 +32,19 @@ class Worker(Session):
     """A session with its shot files, its reports and a view of the rig behind its port."""
 
     def __init__(self, folder, options="", **settings):
-        self.folder, self.shots, self.reports = folder, 0, queue.Queue()
+        self.folder, self.made, self.reports = folder, 0, queue.Queue()
         self.servos = {"servo": {"port": f"virtual://coil?{options}", **settings}}
         with h5py.File(self.shot("stop(1)"), "r") as file:
-            coil = read_coil(file, "servo")
-        super().__init__("servo", self.servos["servo"]["port"], 3_000_000, coil, self.reports.put)
+            coils = read_coils(file, "servo")
+        super().__init__("servo", self.servos["servo"]["port"], 3_000_000, coils, self.reports.put)
 
     @property
     def rig(self):
-        return self._controller._link.port.rig
+        return self.contact.controller._link.port.rig
 
     def shot(self, body):
-        self.shots += 1
-        return make_shot(self.folder / f"shot{self.shots}.h5", self.servos, body)
+        self.made += 1
+        return make_shot(self.folder / f"shot{self.made}.h5", self.servos, body)
 
     def run(self, body, fresh=False):
         shot = self.shot(body)
@@ -125,8 +125,8 @@ def test_the_upload_cache_answers_to_the_devices_own_memory(start):
     worker.run(PULSE, fresh=True)
     assert worker.read().uploaded > 0
 
-    with worker._lock:
-        worker._controller._link.call(Request(Op.WRITE, [2], b"junk"))
+    with worker.jobs.lock:
+        worker.contact.controller._link.call(Request(Op.WRITE, [2], b"junk"))
     worker.run_cleanly()
     assert worker.read().uploaded > 0
 
@@ -275,7 +275,7 @@ def test_manual_mode_has_the_limits_of_a_shot(start):
 
 def test_manual_mode_works_after_the_controller_lost_power(start):
     worker = start()
-    with worker._lock:
+    with worker.jobs.lock:
         worker.rig.set_fault("reset")
         worker.rig.run(0.01)
     assert "was reset" in worker.read().note and not worker.read().needs_clearing
@@ -287,7 +287,7 @@ def test_a_reset_under_current_must_be_cleared_before_the_next_shot(start, seen_
     worker = start(hold_after_shot=True)
     worker.run("servo_coil.minjerk_ramp(0.01, 0.05, 0, 100); stop(0.1)")
     shot = worker.shot("servo_coil.constant(0, 100); stop(0.1)")
-    with worker._lock:
+    with worker.jobs.lock:
         worker.rig.set_fault("reset")
         worker.rig.run(0.01)
         if seen_first:
@@ -326,7 +326,7 @@ def test_a_shot_that_cannot_be_saved_does_not_hold_its_current(start):
 def test_off_while_the_file_is_locked_stops_the_shot_that_waits_for_it(start):
     worker = start()
     worker.settle(50)
-    shot, since, errors = worker.shot(PULSE), worker.stops, []
+    shot, since, errors = worker.shot(PULSE), worker.jobs.last_off, []
 
     def prepare():
         with pytest.raises(FeshError) as refusal:
@@ -342,10 +342,21 @@ def test_off_while_the_file_is_locked_stops_the_shot_that_waits_for_it(start):
     assert errors == ["Off was clicked meanwhile"] and max(currents) < 0.01
 
 
+def test_an_off_and_the_order_after_it_may_arrive_either_way_round(start):
+    worker = start()
+    worker.set_current(50, since=1)
+    worker.turn_off(1)
+    worker.until(lambda status: abs(status.current - 50) < 0.01)
+    worker.turn_off(2)
+    with pytest.raises(FeshError, match="Off was clicked meanwhile"):
+        worker.set_current(50, since=1)
+    worker.until(lambda status: status.state is State.IDLE)
+
+
 def test_off_after_the_program_but_before_the_masters_end_fails_the_shot(start):
     worker = start(hold_after_shot=True)
     worker.start_shot(worker.shot("servo_coil.minjerk_ramp(0.01, 0.05, 0, 9); stop(0.1)"), False)
-    worker._shot.drain.join()
+    worker.shots.under_way.drain.join()
     worker.turn_off()
     with pytest.raises(ShotError, match="aborted"):
         worker.finish_shot()
@@ -358,7 +369,7 @@ def test_gains_may_change_without_a_new_connection_table(start):
     gains.write_text("current,kp,ki,kd\n0,0.5,900,0\n")
     worker.servos["servo"]["gains"] = str(gains)
     assert table.compare_to(ConnectionTable(str(worker.run("stop(0.01)"))))[0]
-    assert worker._coils[0].gains.ki == [900]
+    assert worker.contact.coils[0].gains.ki == [900]
     worker.servos["servo"]["limits"] = (0, 300)
     assert not table.compare_to(ConnectionTable(str(worker.shot("stop(1)"))))[0]
 

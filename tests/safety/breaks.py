@@ -181,11 +181,17 @@ MUTANTS = [
          "safety/test_found_by_the_machine.py"),
     ),
     *_in(
-        "labscript_fesh/blacs_parts/worker/session.py",
-        ("Off does not reach the controller", "self._connected().halt()", "pass", _MACHINE),
-        ("an edit outlives Off", "if since != self.stops:", "if False:", _MACHINE),
+        "labscript_fesh/blacs_parts/worker/jobs.py",
+        ("Off does not reach the controller", "self._contact.connected().halt()", "pass", _MACHINE),
+        ("an edit outlives Off", "if since != self.last_off:", "if False:", _MACHINE),
+    ),
+    *_in(
+        "labscript_fesh/blacs_parts/worker/shots.py",
         ("a failed step leaves the coils on",
          "except BaseException:\n            self.abort()", "except BaseException:", _MACHINE),
+    ),
+    *_in(
+        "labscript_fesh/blacs_parts/worker/contact.py",
         ("a reset is not told", "if names:", "if False:",
          "blacs/test_session.py::test_a_reset_under_current_must_be_cleared_before_the_next_shot"),
         ("a new worker leaves the coils on",

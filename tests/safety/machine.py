@@ -120,7 +120,7 @@ class LabDay(RuleBasedStateMachine):
     @precondition(manual)
     @rule(channel=_channels)
     def off_overtakes_an_edit(self, channel):
-        since = self.session.stops
+        since = self.session.jobs.last_off
         self.off()
         with contextlib.suppress(FeshError):
             self.session.set_current(20, channel % len(self.rig.plants), since)
@@ -298,7 +298,7 @@ class LabDay(RuleBasedStateMachine):
 
     def expect_off(self):
         self.believed, self.untold = {}, False
-        linked = self.rig.plugged and self.session._controller is not None
+        linked = self.rig.plugged and self.session.contact.controller is not None
         self.judge.expect_off(0 if linked else self.host_lost())
 
     def befall(self, mishap):

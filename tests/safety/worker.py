@@ -108,8 +108,8 @@ class RigSession(Session):
 
     def read(self):
         # The rig's second between attempts is not the wall clock's.
-        if math.isfinite(self._next_attempt):
-            self._next_attempt = 0
+        if math.isfinite(self.contact.next_attempt):
+            self.contact.next_attempt = 0
         return super().read()
 
     @contextlib.contextmanager
@@ -127,7 +127,7 @@ class RigSession(Session):
 
         def let_in_and_pump(awaited):
             # An Off that is under way would keep a second one waiting.
-            if self._interruption and not self._order.locked():
+            if self._interruption and not self.jobs.order.locked():
                 count, action = self._interruption
                 self._interruption = (count - 1, action) if count else None
                 if not count:

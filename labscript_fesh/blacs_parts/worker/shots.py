@@ -1,53 +1,118 @@
-"""The worker's dealings with a shot's file. Each may wait long for labscript's lock on it."""
+"""Takes each shot from its file to the board, and its results back."""
 
-import itertools
-import shutil
-from collections.abc import Mapping
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
-import labscript_utils.h5_lock  # noqa: F401
+from ...driver import Controller, DeviceError, Result, ShotError
+from ...errors import FeshError
+from ...record.verdict import culprit
+from .contact import Contact
+from .jobs import Jobs
+from .manual import ManualMode
+from .shot_files import ShotFile
 
-# isort: split
-import h5py
+#: Seconds. BLACS ends a shot when the master clock has ended, so by then no trigger is still to
+#: come. This allows for a dummy clock, which does not wait.
+_TRIGGER_TIMEOUT = 1.0
 
-from ...driver import Controller, Result
-from ...shot_file import Saver
+Spawn = Callable[[Callable[[], None]], threading.Thread]
 
 
-class ShotFile:
-    def __init__(self, path: Path, servo: str) -> None:
-        self.path = path
-        with h5py.File(path, "r") as file:
-            self._saver = Saver(file, servo)
-        self.coils, self.programs = self._saver.coils, self._saver.programs
+class _UnderWay(NamedTuple):
+    file: ShotFile
+    controller: Controller
+    #: Fetches the record as it is written.
+    drain: threading.Thread
+    since: int
 
-    def follow(self, controller: Controller) -> None:
-        """Fetches and compresses the record while it is written, so that little is left after."""
-        while controller.poll():
-            self._saver.advance(controller.traces)
 
-    def save(self, results: Mapping[int, Result]) -> None:
-        with h5py.File(self.path, "r+") as file:
-            self._saver.save(file, results)
+class Shots:
+    """`Jobs` says what `since` is."""
 
-    def keep_copy(self) -> str:
-        """BLACS strips a failed shot of its data to run it again, so the evidence needs a copy."""
-        path = self.path
-        copy, numbers = path.with_stem(f"{path.stem}_failed"), itertools.count(2)
+    def __init__(
+        self,
+        contact: Contact,
+        jobs: Jobs,
+        manual: ManualMode,
+        load: Callable[[Path], ShotFile],
+        spawn: Spawn,
+    ) -> None:
+        self._contact, self._jobs, self._manual = contact, jobs, manual
+        self._load, self._spawn = load, spawn
+        self.under_way: _UnderWay | None = None
+        #: The name and results of a shot that the tab has not yet been told of.
+        self.unreported: tuple[str, dict[int, Result]] | None = None
+        #: Bytes of table that the last shot needed.
+        self.uploaded: int | None = None
+
+    def start(self, path: Path, fresh: bool, since: int | None = None) -> None:
+        contact, since = self._contact, self._jobs.accept(since)
+        with self._jobs.job(), self._off_on_failure():
+            file = self._load(path)
+            if not file.programs:
+                return
+            if contact.controller is None:
+                contact.connect()
+            controller = self._jobs.allowed(since)
+            contact.refuse_if_dropped()
+            try:
+                self.uploaded = controller.upload(file.programs, fresh)
+                # Manual mode carries on with this shot's gains.
+                contact.coils = contact.coils | file.coils
+                self._manual.hand_over(file.coils)
+                contact.refuse_if_dropped()
+                controller.arm()
+            except DeviceError:
+                contact.refuse_if_dropped()
+                self._jobs.refuse_if_overtaken(since)
+                raise
+            drain = self._spawn(lambda: file.follow(controller))
+            self.under_way = _UnderWay(file, controller, drain, since)
+
+    def finish(self) -> None:
+        """Saves the traces. If the shot failed, turns the coils off and raises `ShotError`."""
+        with self._jobs.job(), self._off_on_failure():
+            if (shot := self.under_way) is None:
+                return
+            coils, results = self._contact.coils, shot.controller.finish_each(_TRIGGER_TIMEOUT)
+            shot.drain.join()
+            self.under_way = None
+            if self._jobs.last_off != shot.since and culprit(results) is None:
+                # The programs had ended, but the master's shot had not.
+                late = "aborted: Off was clicked before the shot had ended"
+                results = {n: replace(result, error=late) for n, result in results.items()}
+            if (first := culprit(results)) is not None:
+                self._jobs.halt()
+            else:
+                self._contact.on |= {n for n in results if coils[n].settings.hold_after_shot}
+            self.unreported = shot.file.path.name, results
+            shot.file.save(results)
+            if first is not None:
+                whose = f"{coils[first].name}: " if len(coils) > 1 else ""
+                copy = shot.file.keep_copy()
+                raise ShotError(f"{whose}{results[first].error}. {copy}", results[first])
+
+    def abort(self) -> None:
+        """Returns with the coils off, from any state."""
+        self._jobs.halt()
+        with self._jobs.job():
+            shot, self.under_way = self.under_way, None
+            try:
+                self._contact.connected().off()
+            except FeshError as error:
+                self._contact.lose(error)
+            if shot:
+                shot.drain.join()
+
+    @contextlib.contextmanager
+    def _off_on_failure(self) -> Iterator[None]:
+        """BLACS pauses after a failure, and the readings would keep a held current alive."""
         try:
-            while not _claim(copy):
-                copy = path.with_stem(f"{path.stem}_failed_{next(numbers)}")
-            # Open for reading, so that no other device's worker writes to it meanwhile.
-            with h5py.File(path, "r"):
-                shutil.copyfile(path, copy)
-        except OSError as error:
-            return f"Its traces could not be kept: {error}"
-        return f"Its traces are in {copy}"
-
-
-def _claim(path: Path) -> bool:
-    try:
-        path.touch(exist_ok=False)
-    except FileExistsError:
-        return False
-    return True
+            yield
+        except BaseException:
+            self.abort()
+            raise
