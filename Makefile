@@ -60,4 +60,4 @@ needed_by = $(if $(filter $(1),$(MAKECMDGOALS)),$(2))
 system-packages:
 	@sh .ci/system-packages.sh $(call needed_by,test bench mutants verify,g++) \
 		$(call needed_by,test verify,iverilog openfpgaloader sigrok-cli) \
-		$(call needed_by,verify,verilator)
+		$(call needed_by,test bench,libngspice0) $(call needed_by,verify,verilator)

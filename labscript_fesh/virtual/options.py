@@ -79,6 +79,7 @@ class Options:
     noise: float = _number(1.0, 0, 1e6)
     supply: float | None = _number(None, 0, 1000)
     plant: str | None = _option(None, str, "a file")
+    netlist: str | None = _option(None, str, "a file")
     wait: float = _number(0.01, 0, 1e6)
     cycle: float = _number(23.0, 0, 1e9)
     pace: str = _choice("fast", "fast", "real", "stepped")
@@ -112,6 +113,13 @@ class Options:
     jumper: int = _choice(0, 0, 1)
 
     def __post_init__(self) -> None:
+        if (self.kind == "spice") != bool(self.netlist):
+            raise InputError(f"ngspice and a netlist go together: give {SCHEME}spice?netlist=FILE")
+        if self.netlist and (self.supply is not None or self.heat):
+            raise InputError(
+                f"the supply and any heating are part of {self.netlist}: change them there, and "
+                "leave out supply= and heat="
+            )
         if self.fault_channel >= self.coils:
             raise InputError(
                 f"fault_channel={self.fault_channel}: with coils={self.coils}, the channels are 0 "

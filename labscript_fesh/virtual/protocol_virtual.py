@@ -1,5 +1,6 @@
 """`virtual://` for pyserial, which finds this module and its `Serial` by their names."""
 
+import math
 import time
 from typing import Any
 
@@ -7,8 +8,8 @@ from serial import PortNotOpenError, SerialBase, SerialException
 
 from .rig import Rig
 
-#: The most of the wall clock's time that an idle rig makes up in one go, by engine.
-_CATCH_UP = {"twin": 5.0, "gateware": 0.001}
+#: The most of the wall clock's time that an idle rig makes up in one go, by its slowest part.
+_CATCH_UP = {"twin": 5.0, "spice": 0.01, "gateware": 0.001}
 _REAL_TIME_SLICE = 0.001
 
 
@@ -31,6 +32,8 @@ class Serial(SerialBase):
         self.is_open = True
 
     def close(self) -> None:
+        if self.is_open and not self._given_rig:
+            self.rig.close()
         self.is_open = False
 
     def _reconfigure_port(self) -> None:
@@ -49,8 +52,9 @@ class Serial(SerialBase):
     def _catch_up(self) -> None:
         options, lag = self.rig.options, self._lag()
         if options.pace != "stepped" and lag > _REAL_TIME_SLICE:
-            self.rig.run(min(lag, _CATCH_UP[options.engine]))
-            if options.pace == "fast" or lag > _CATCH_UP[options.engine]:
+            most = min(_CATCH_UP[options.engine], _CATCH_UP.get(options.kind, math.inf))
+            self.rig.run(min(lag, most))
+            if options.pace == "fast" or lag > most:
                 self._epoch += self._lag()
         self._check()
 

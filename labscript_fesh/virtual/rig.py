@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -10,11 +11,12 @@ from gateware_amaranth.interface.converters import OFF_CODE
 
 from ..errors import InputError
 from .ambient import Ambient
+from .cable import CableDirection
 from .clocks import STEERING_PERIODS, Clocks, sample_periods
 from .gateware.engine import GatewareEngine
-from .line import Line
 from .options import FAULTS, Options
 from .plant import PLANT_FAULTS, make_plant
+from .spice.circuit import Circuit
 from .truth import Truth, TruthLog, Window
 from .twin.engine import TwinEngine
 from .wires import LONGEST_RUN, NEVER, TRIGGER_CYCLES, Engine, Lamp, Wiring
@@ -74,10 +76,11 @@ class Rig:
         wiring.coils["jumper"], wiring.coils["frame_at"] = options.jumper, -1
         self._board["trigger_at"] = self._board["earlier_trigger_at"] = -NEVER
         self._board["adc_delay"] = options.adc_delay_cycles
+        self._circuit = Circuit(options.netlist, self.plants, wiring) if options.netlist else None
         twin = options.engine == "twin"
         self.engine: Engine = (TwinEngine if twin else GatewareEngine)(options, wiring)
         self._down, self._up = (
-            Line(
+            CableDirection(
                 np.random.default_rng([options.seed, direction]),
                 # The gateware's own UART sets its pace.
                 baud_rate=options.baud if twin else None,
@@ -109,6 +112,11 @@ class Rig:
     @property
     def lamps(self) -> Lamp:
         return Lamp(self.engine.lamps)
+
+    def close(self) -> None:
+        """Ends ngspice's process, if there is one. So does dropping the rig."""
+        if self._circuit:
+            self._circuit.close()
 
     def write(self, data: bytes) -> None:
         self._down.put(data, self.time)
@@ -222,9 +230,14 @@ class Rig:
         self._later("master", _SHOWN, self._start_master)
 
     def _rest(self) -> None:
-        for plant, code in zip(self.plants, self.wiring.coils["dac_code"], strict=True):
-            if code == OFF_CODE:
-                plant.rest(self.shots - 1, (self.shots - 1) * self.options.cycle)
+        off = self.wiring.coils["dac_code"] == OFF_CODE
+        if self._circuit:
+            # One circuit holds all the coils, so none can be put at rest while another is on.
+            if not off.all():
+                return
+            self._circuit.rest()
+        for plant in compress(self.plants, off):
+            plant.rest(self.shots - 1, (self.shots - 1) * self.options.cycle)
 
     def _start_master(self) -> None:
         if not self._lamps & _WAITING:

@@ -325,7 +325,7 @@ def test_bad_plant_file_is_refused(tmp_path, text, message):
         ("coil", {"seed": -1}, "seed=-1"),
         ("coil", {"supply": -3}, "supply = -3"),
         ("rc", {"supply": 7.2}, "rc plant has no parameter 'supply'"),
-        ("lc", {}, "choose coil or rc"),
+        ("lc", {}, "choose coil, rc, spice"),
     ],
 )
 def test_bad_option_is_refused(kind, options, message):

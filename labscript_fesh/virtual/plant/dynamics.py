@@ -7,10 +7,11 @@ pins. A reading is then the signal's mean over the period that has just been ste
 """
 
 import math
-from typing import Any
+from typing import Any, Protocol
+from weakref import WeakValueDictionary
 
 import numpy as np
-from numba import njit
+from numba import njit, objmode
 
 DRIFT_TERMS, JUNCTION_TERMS = 12, 4
 #: The temperatures, in kelvin above cold, are the terms of a junction and then the copper.
@@ -31,7 +32,8 @@ PARAMETERS = _record(
     "resistance inductance square_law threshold softness modulation clamp_volts clamp_siemens "
     "gate_resistance gate_capacitance miller_capacitance mosfets copper_resistance "
     "threshold_per_kelvin resistance_per_kelvin drift_amplitude",
-    "is_coil heats dac_mask supply_off open_gate open_circuit shorted_mosfet open_sense_resistor",
+    "is_coil heats dac_mask supply_off open_gate open_circuit shorted_mosfet open_sense_resistor "
+    "circuit channel",
     sensor_offsets=(2,),
     drift_rates=(2, DRIFT_TERMS),
     drift_phases=(2, DRIFT_TERMS),
@@ -39,9 +41,11 @@ PARAMETERS = _record(
     cooling=(JUNCTION_TERMS + 1,),  # the share of a temperature that goes in one period
 )
 #: `mean` is the true output's over the last period, and `peak` its largest since that was zeroed.
+#: `sense` and `validation` are a circuit's mean volts at the ADCs, which stand while it is `idle`.
 STATE = _record(
-    "output mean peak slope drain gate ripple threshold resistance clock drift_due last_driven",
-    "dac_code key draws queued",
+    "output mean peak slope drain gate ripple threshold resistance clock drift_due last_driven "
+    "sense validation",
+    "dac_code key draws queued idle",
     offsets=(2,),
     kelvin=(JUNCTION_TERMS + 1,),
     kelvin_when_driven=(JUNCTION_TERMS + 1,),
@@ -62,6 +66,24 @@ _IDLE_AMPS = 0.01
 # Nothing here allocates, so nothing needs reference counts.
 _compiled: Any = njit(cache=True, error_model="numpy", _nrt=False)  # type: ignore[call-overload]
 _inlined = njit(inline="always", error_model="numpy")
+
+
+class _Circuit(Protocol):
+    def solve(self, coil: int) -> None: ...
+
+
+#: The circuits that ngspice solves, by the number that their plants have as `circuit`.
+CIRCUITS: WeakValueDictionary[int, _Circuit] = WeakValueDictionary()
+
+
+def _solve(circuit: int, channel: int) -> None:
+    CIRCUITS[circuit].solve(channel)
+
+
+@njit(cache=True)
+def _solve_in_python(circuit: int, channel: int) -> None:
+    with objmode():
+        _solve(circuit, channel)
 
 
 @_inlined
@@ -225,24 +247,13 @@ def _convert(codes: float) -> int:
     return math.floor(min(max(codes + 0.5, -_ADC_MAX - 1), _ADC_MAX))
 
 
-@_compiled
-def step(parameters: Any, state: Any, code: int, at: float) -> tuple[int, int]:
-    """From one DRDY to the next; returns the feedback and validation codes of the second.
-
-    `parameters` and `state` are arrays of one record. A DAC frame with the offset-binary `code`
-    ends `at` seconds in, unless `code` is negative.
-    """
-    p, s = parameters[0], state[0]
+@_inlined
+def _own_signal(p: Any, s: Any, code: int, at: float) -> float:
+    """One period of the `coil` or `rc` plant, and what its sensors give the ADCs' filters."""
     period, queued = p.period, s.queued
     if code >= 0:
         queued = min(queued + 1, _QUEUE_LENGTH)
         s.queued_times[queued - 1], s.queued_codes[queued - 1] = at + p.delay, code
-    if s.clock >= s.drift_due:
-        _drift(p, s)
-    s.clock += period
-    feedback_noise = validation_noise = 0.0
-    if p.feedback_noise:
-        feedback_noise, validation_noise = _normal_pair(s)
     if p.ripple_fresh:
         s.ripple = p.ripple_kept * s.ripple + p.ripple_fresh * _normal_pair(s)[0]
     if p.heats:
@@ -264,9 +275,33 @@ def step(parameters: Any, state: Any, code: int, at: float) -> tuple[int, int]:
     s.queued, s.mean = queued - done, area / period
 
     # The short sinc stages round the edges of the average: this is their second moment.
-    signal = (area + p.blur**2 / 2 * (s.slope - first_slope)) / period
-    feedback = math.inf if p.open_sense_resistor else (signal + s.offsets[0]) * p.feedback_gain
-    validation = (signal + s.offsets[1]) * p.validation_gain
+    return (area + p.blur**2 / 2 * (s.slope - first_slope)) / period
+
+
+@_compiled
+def step(parameters: Any, state: Any, code: int, at: float) -> tuple[int, int]:
+    """From one DRDY to the next; returns the feedback and validation codes of the second.
+
+    `parameters` and `state` are arrays of one record. A DAC frame with the offset-binary `code`
+    ends `at` seconds in, unless `code` is negative.
+    """
+    p, s = parameters[0], state[0]
+    if s.clock >= s.drift_due:
+        _drift(p, s)
+    s.clock += p.period
+    feedback_noise = validation_noise = 0.0
+    if p.feedback_noise:
+        feedback_noise, validation_noise = _normal_pair(s)
+    if p.circuit:
+        if not s.idle or (code >= 0 and code != s.dac_code):
+            _solve_in_python(p.circuit, p.channel)
+        s.dac_code = code if code >= 0 else s.dac_code
+        feedback, validation = s.sense, s.validation
+    else:
+        feedback = validation = _own_signal(p, s, code, at)
+
+    feedback = math.inf if p.open_sense_resistor else (feedback + s.offsets[0]) * p.feedback_gain
+    validation = (validation + s.offsets[1]) * p.validation_gain
     return (
         _convert(feedback * p.codes_per_unit + p.feedback_noise * feedback_noise),
         _convert(validation * p.codes_per_unit + p.validation_noise * validation_noise),

@@ -5,6 +5,7 @@ import os
 import tomllib
 from typing import NamedTuple
 
+from ...coil.loop import DAC_SETTLING, FRONT_END_DELAY
 from ...errors import InputError
 from ...tables import read_text
 
@@ -21,8 +22,8 @@ class Parameter(NamedTuple):
 _CHAIN = {
     "dac_min": Parameter(0.0, -10, 0, "V"),
     "dac_max": Parameter(10.0, 1, 10, "V"),
-    "dac_settling": Parameter(1e-6, 0, 10e-6, "s"),
-    "front_end_delay": Parameter(3.5e-6, 0, 30e-6, "s"),
+    "dac_settling": Parameter(DAC_SETTLING, 0, 10e-6, "s"),
+    "front_end_delay": Parameter(FRONT_END_DELAY, 0, 30e-6, "s"),
     "adc_noise": Parameter(2.74e-6, 0, 0.1, "V"),
     "faulty_dac_bit": Parameter(12, 0, 19, "counted from the lowest"),
 }
@@ -77,6 +78,12 @@ PARAMETERS = {
         "validation_offset": Parameter(0.0, -1, 1, "V"),
         **_CHAIN,
     },
+    "spice": {
+        "amps_per_volt": Parameter(150.0, 1e-3, 1e5, "A/V"),
+        "sensor_offset": Parameter(0.0, -100, 100, "A"),
+        "validation_offset": Parameter(0.0, -100, 100, "A"),
+        **_CHAIN,
+    },
 }
 
 
@@ -118,7 +125,7 @@ def read_plant_file(kind: str, path: str | os.PathLike[str], channel: int = 0) -
             for name in _CHANNELS
             if isinstance(table.get(name), dict)
         }
-        return _checked_table(kind, table) | own.get(f"ch{channel}", {})
+        common = _checked_table(kind, table)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (ValueError, RecursionError) as error:
@@ -126,3 +133,9 @@ def read_plant_file(kind: str, path: str | os.PathLike[str], channel: int = 0) -
             f"{path} is not valid TOML: {error}. Write lines such as `inductance = 1.5e-4`, "
             "with a decimal point and no unit"
         ) from None
+    if not (common or any(own.values())):
+        raise InputError(
+            f"{path} sets no parameter: write lines such as `inductance = 1.5e-4`, or leave out "
+            "plant= for the defaults"
+        )
+    return common | own.get(f"ch{channel}", {})

@@ -8,6 +8,7 @@ import numpy as np
 
 from gateware_amaranth.interface import converters as chips
 
+from ...coil.loop import SINC_CYCLES, SINC_STAGES
 from ...errors import InputError
 from . import dynamics as d
 from .parameters import PARAMETERS, checked, read_plant_file
@@ -32,8 +33,6 @@ _BIPOLAR_VOLTS = -10.0
 _NOISE_PERIOD = 32e-6
 #: A MOSFET's transconductance is quoted at this current.
 _QUOTED_AMPS = 100.0
-#: The ADC's filter is an average over one sample, and four more over this many of its cycles.
-_SINC_CYCLES, _SINC_STAGES = 32, 4
 _DRIFT_PERIODS = np.geomspace(100.0, 2e5, d.DRIFT_TERMS)
 
 
@@ -55,12 +54,12 @@ class Plant:
         self._faults: set[str] = set()
         self.parameters: Any = np.zeros(1, d.PARAMETERS)
         self.state: Any = np.zeros(1, d.STATE)
-        self.parameters["period"] = period
+        self.parameters["period"], self.parameters["channel"] = period, channel
         self._set_chain()
         if kind == "coil":
             self._set_coil(period, noise)
             self._set_heat(period, heat)
-        else:
+        elif kind == "rc":
             self.parameters["rc_gain"] = values["gain"]
             self.parameters["rc_rate"] = 2 * math.pi * values["corner"]
         self.rest(0, 0.0)
@@ -73,19 +72,23 @@ class Plant:
         """The converters and sensors, with their faults."""
         p, v, faults = self.parameters[0], self.values, self._faults
         cycle = 1 / chips.ADC_CLOCK_HZ
-        sinc_delay = (_SINC_STAGES * (_SINC_CYCLES - 1) - 1) / 2 * cycle
+        sinc_delay = (SINC_STAGES * (SINC_CYCLES - 1) - 1) / 2 * cycle
         p["delay"] = v["dac_settling"] + v["front_end_delay"] + sinc_delay
-        p["blur"] = math.sqrt(_SINC_STAGES * (_SINC_CYCLES**2 - 1) / 12) * cycle
+        p["blur"] = math.sqrt(SINC_STAGES * (SINC_CYCLES**2 - 1) / 12) * cycle
         p["dac_min"] = _BIPOLAR_VOLTS if "bipolar_dac" in faults else v["dac_min"]
         p["dac_step"] = (v["dac_max"] - p["dac_min"]) / chips.DAC_MAX
         p["dac_mask"] = ~(("stuck_dac_bit" in faults) << int(v["faulty_dac_bit"]))
+        self._dac = float(p["dac_min"]), float(p["dac_step"]), int(p["dac_mask"])
         amps_per_volt = v.get("amps_per_volt", 1.0)
-        p["codes_per_unit"] = 1 / (amps_per_volt * chips.ADC_VOLTS_PER_CODE)
+        # A netlist has its own sensors, so that its signals are in volts already.
+        units_per_volt = 1.0 if self.kind == "spice" else amps_per_volt
+        p["codes_per_unit"] = 1 / (units_per_volt * chips.ADC_VOLTS_PER_CODE)
         volts = math.hypot(v["adc_noise"], v.get("transducer_noise", 0.0) / amps_per_volt)
         codes = volts * math.sqrt(_NOISE_PERIOD / p["period"]) / chips.ADC_VOLTS_PER_CODE
         p["feedback_noise"] = codes * (_NOISY if "noisy_adc" in faults else self._noise)
         p["validation_noise"] = codes * self._noise
         p["sensor_offsets"] = v["sensor_offset"], v["validation_offset"]
+        p["sensor_offsets"] *= units_per_volt / amps_per_volt
         p["feedback_gain"] = -1 if "reversed_sensor" in faults else 1
         p["feedback_gain"] *= "sensor_unpowered" not in faults
         p["validation_gain"] = -1 if "reversed_validation" in faults else 1
@@ -169,11 +172,20 @@ class Plant:
     def set_fault(self, name: str, present: bool) -> None:
         if name not in PLANT_FAULTS:
             raise InputError(f"no plant fault is called {name!r}: choose from {PLANT_FAULTS}")
+        if name == "supply_off" and self.kind == "spice":
+            raise InputError("supply_off needs the coil plant: set the netlist's supply to 0 V")
         if name in _FLAGS:
             self.parameters[name] = present
-        else:
-            self._faults = self._faults | {name} if present else self._faults - {name}
-            self._set_chain()
+        self._faults = self._faults | {name} if present else self._faults - {name}
+        self._set_chain()
+        self.state["idle"] = 0
+
+    def gate_volts(self, code: int) -> float:
+        """What a netlist gets for a DAC code. A series switch that opens cuts the stage off."""
+        lowest, step, mask = self._dac
+        if "open_circuit" in self._faults or "open_gate" in self._faults:
+            return 0.0
+        return d.FULL_GATE if "shorted_mosfet" in self._faults else lowest + (code & mask) * step
 
     @property
     def output(self) -> float:
@@ -205,7 +217,7 @@ def make_plant(
 ) -> Plant:
     """`noise` scales each channel's own noise and drift. `supply` overrides the file's."""
     if kind not in PARAMETERS:
-        raise InputError(f"there is no plant {kind!r}: choose {' or '.join(PARAMETERS)}")
+        raise InputError(f"there is no plant {kind!r}: choose {', '.join(PARAMETERS)}")
     if seed < 0:
         raise InputError(f"seed={seed}: give a whole number, 0 or more")
     if not 0 <= noise <= 1e6:

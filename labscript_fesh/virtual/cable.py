@@ -11,7 +11,7 @@ _BITS_PER_BYTE = 10
 _PACKET_BYTES = 512
 
 
-class Line:
+class CableDirection:
     """Times are the rig's own, in seconds."""
 
     def __init__(

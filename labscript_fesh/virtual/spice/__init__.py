@@ -1,0 +1,1 @@
+"""ngspice as the plant: `virtual://spice?netlist=FILE` (docs/spice.md)."""
