@@ -39,6 +39,7 @@ def board_pins(channels: int) -> Signature:
             "waiting": Out(1),  # high while an edge on `trigger` is expected
             "reference": In(1),  # the lab's 10 MHz
             "line": In(1),  # rises once in each cycle of the mains
+            "dac_clr": Out(1),  # high while the gateware runs; low gives every DAC the off code
             "coils": Out(COIL).array(channels),
         }
     )

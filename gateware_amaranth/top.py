@@ -7,6 +7,7 @@ from amaranth.lib import wiring
 from amaranth.lib.wiring import connect, flipped
 
 from .channel.channel import Channel
+from .converters.dac_clr import DacClr
 from .interface.faults import Fault, State
 from .interface.frames import DEFAULT_BAUD_RATE
 from .interface.registers import CHANNEL_COUNTS, Board
@@ -48,6 +49,9 @@ class Top(wiring.Component):
         self._share_memory(m)
         held = self._timing(m)
         self._spread_trips(m)
+        m.submodules.dac_clr = dac_clr = DacClr(len(self._channels))
+        m.d.comb += dac_clr.testing.eq(Cat(channel.testing_clr for channel in self._channels))
+        m.d.comb += self.dac_clr.eq(dac_clr.pin)
         self._lamps(m, held)
         return m
 

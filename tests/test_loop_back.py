@@ -22,7 +22,7 @@ def test_a_sound_bench_passes_with_its_own_gain(monkeypatch, capsys):
 @pytest.mark.parametrize(
     ("option", "advice"),
     [
-        ("fault=reversed_sensor", "Swap the ADC's inputs"),
+        ("fault=reversed_sensor", "The sensor may be reversed"),
         ("fault=dead_data_line", "check DOUT"),
         ("fault=feedback_stopped", "DRDY"),
         ("noise=100", "noisy"),

@@ -35,6 +35,9 @@ _COST = {"Multipliers": (0, 14), "LUTs": (2_200, 7_350)}
 _SIZES = {f"LFE5U-{size}F": f"--{size}k" for size in (12, 25, 45, 85)}
 _PACKAGES = {"BG256": "CABGA256", "MG285": "CSFBGA285", "BG381": "CABGA381", "BG554": "CABGA554"}
 _MIN_REFERENCE_HZ = 10_000_000
+#: The clock at which the FPGA reads its flash chip at power-up. Its default of 2.4 MHz takes up to
+#: 3 s. The next step, 62 MHz, is more than some flash chips promise for a plain read.
+_BOOT_MHZ = "38.8"
 
 # With the default placer and router, two coils on the 12F never finish routing.
 _PLACE_AND_ROUTE = ("--placer=static", "--router=router2")
@@ -139,7 +142,8 @@ class Ecp5Target(Target):
                 f"{folder / 'nextpnr.log'}\n{report}"
             )
         progress("Packing the bitstream")
-        run_tool("ecppack", ["--compress", f"{NAME}.config", BITSTREAM], folder, "ecppack.log")
+        options = "--compress", f"--freq={_BOOT_MHZ}"
+        run_tool("ecppack", [*options, f"{NAME}.config", BITSTREAM], folder, "ecppack.log")
         return report
 
     def _place_and_route(self, folder: Path, *more: str) -> Report:

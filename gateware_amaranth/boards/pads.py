@@ -35,6 +35,7 @@ BOARD_SIGNALS = _directions(uart=UART, leds=LEDS) | {
     "waiting": "o",
     "reference": "i",
     "line": "i",
+    "dac_clr": "o",
 }
 SIGNALS = BOARD_SIGNALS | {
     of_coil(coil, signal): direction
@@ -67,6 +68,9 @@ def connect_pads(m: Module, pins: Any, ports: Mapping[str, io.PortLike]) -> None
             m.d.comb += pad.o.eq(Mux(ResetSignal(), signal.init, signal))
         else:
             m.d.comb += signal.eq(pad.i)
+        if name == "dac_clr":
+            # The self-test lets the line float, as a dead FPGA does, and so proves its pull-down.
+            m.d.comb += pad.oe.eq(signal | ResetSignal())
 
 
 def _signal_at(path: Sequence[Any]) -> str:

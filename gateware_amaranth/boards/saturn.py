@@ -88,6 +88,7 @@ class Saturn(Spartan6Target):
             "line": Pin("C14", "P3-31"),
             # None of the four ports uses these, so they drive nothing in an existing box.
             "waiting": Pin("A12", "P3-43"),
+            "dac_clr": Pin("B12", "P3-44"),
             "leds.alive": Pin("A14", "P3-33"),
             "leds.armed": Pin("B14", "P3-34"),
             "leds.running": Pin("A13", "P3-37"),

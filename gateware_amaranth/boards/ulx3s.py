@@ -56,7 +56,8 @@ class Ulx3s(Ecp5Target):
     loader = ("--board", "ulx3s")
     package, speed = "BG381", "6"
     clock_ball, clock_hz = "G2", 25_000_000
-    # Pairs 9 to 17 are shared with other chips.
+    # Pairs 11 to 17 are shared with other chips, and so were 9 and 10 before version 2.0 of the
+    # board. Four coils leave no other pin for `dac_clr`.
     pins = {
         "uart.rx": Pin("M1", "USB socket US1"),
         "uart.tx": Pin("L4", "USB socket US1"),
@@ -82,6 +83,7 @@ class Ulx3s(Ecp5Target):
         "waiting": _gpio("27+"),
         "reference": _gpio("3+"),
         "line": _gpio("6-"),
+        "dac_clr": _gpio("9+"),
         "leds.alive": Pin("B2", "LED D0"),
         "leds.armed": Pin("C2", "LED D1"),
         "leds.running": Pin("C1", "LED D2"),

@@ -45,6 +45,7 @@ class Channel(wiring.Component):
                 "armed": Out(1),
                 "fire": Out(1),
                 "expecting": Out(1),
+                "testing_clr": Out(1),
             }
         )
         self._sampler = Sampler()
@@ -69,6 +70,11 @@ class Channel(wiring.Component):
     def _at_wait(self) -> Any:
         return (self._supervisor.state == State.RUNNING) & self._pacer.sequencer.waiting
 
+    @property
+    def _wired(self) -> Any:
+        """This step has an edge of the trigger input that counts."""
+        return self._sampler.sample.triggered & ~self._supervisor.software
+
     def _program(self, m: Module) -> None:
         supervisor, pacer, demand, host = self._supervisor, self._pacer, self._demand, self.host
         sequencer = pacer.sequencer
@@ -84,6 +90,8 @@ class Channel(wiring.Component):
             supervisor.soft_trigger.eq(self.board.soft_trigger),
             self.armed.eq(supervisor.armed),
             self.fire.eq(supervisor.fire),
+            self.testing_clr.eq(supervisor.testing_clr),
+            pacer.wired.eq(self._wired),
             prefetcher.start.eq(supervisor.armed),
             prefetcher.first.eq(host.place.program),
             prefetcher.length.eq(host.command.first),
@@ -113,7 +121,7 @@ class Channel(wiring.Component):
         connect(m, sampler.feedback, flipped(self.pins.feedback))
         connect(m, sampler.validation, flipped(self.pins.validation))
         correction = self._correct(m, table)
-        connect(m, self._pacer.sequencer.choice, table.choice)
+        connect(m, self._pacer.choice, table.choice)
         connect(m, self._pacer.trim, table.trim)
         connect(m, supervisor.schedule, table.job)
         connect(m, table.law, law.law)
@@ -149,6 +157,7 @@ class Channel(wiring.Component):
         ]
 
         status, sample = host.status, sampler.sample
+        m.d.comb += [getattr(status, name).eq(getattr(checks, name)) for name in interlocks.USED]
         with m.If(law.done & guard.latching):
             other = checks.cause.matches(Fault.VALIDATION_CLIPPED, Fault.VALIDATION_OVER_CURRENT)
             m.d.sync += status.fault_step.eq(supervisor.step)
@@ -179,7 +188,7 @@ class Channel(wiring.Component):
         recorder, supervisor, sample = self._recorder, self._supervisor, self._sampler.sample
         host, rings, sequencer = self.host, recorder.rings, self._pacer.sequencer
         second = Mux(host.config.record_setpoint, self._demand.demand.value, sample.validation)
-        wired = sample.triggered & ~supervisor.software
+        wired = self._wired
         connect(m, flipped(host.release), rings.release)
         connect(m, flipped(host.place), rings.place)
         connect(m, rings.memory, flipped(self.record))

@@ -7,7 +7,7 @@ from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
 from ..interface import registers
-from ..interface.registers import CONFIG, HEAT_BITS
+from ..interface.registers import CONFIG, HEAT_BITS, STATUS
 
 
 class Heat(wiring.Component):
@@ -27,6 +27,8 @@ class Heat(wiring.Component):
                 "mosfet_hot": Out(1),
                 "coil_scorched": Out(1),
                 "mosfet_scorched": Out(1),
+                "coil_heat": Out(STATUS.layout["coil_heat"].shape),
+                "mosfet_heat": Out(STATUS.layout["mosfet_heat"].shape),
             }
         )
 
@@ -55,8 +57,11 @@ class Heat(wiring.Component):
             m.d.comb += excess.eq(budget - (heat >> registers.HEAT_BUDGET_SHIFT))
             hot, scorched = excess[-1], (excess + (budget >> registers.HEAT_GRACE_SHIFT))[-1]
             m.d.sync += mosfets.eq(~mosfets)
+            held = Mux(heat[-1], 0, heat >> registers.HEAT_BUDGET_SHIFT)
             with m.If(mosfets):
+                m.d.sync += self.mosfet_heat.eq(held)
                 m.d.sync += [self.mosfet_hot.eq(hot), self.mosfet_scorched.eq(scorched)]
             with m.Else():
+                m.d.sync += self.coil_heat.eq(held)
                 m.d.sync += [self.coil_hot.eq(hot), self.coil_scorched.eq(scorched)]
         return m

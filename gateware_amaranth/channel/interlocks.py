@@ -10,12 +10,15 @@ from ..arithmetic import below, magnitude
 from ..interface.converters import DAC_BITS
 from ..interface.faults import Fault, State
 from ..interface.records import Drive
-from ..interface.registers import COARSE_SHIFT, CONFIG
+from ..interface.registers import COARSE_SHIFT, CONFIG, STATUS
 from ..ports import DEMAND, SAMPLE
 from .heat import Heat
+from .readings import ringing_allowance, stays_unanswered
 
 #: From `sample.valid` to `cause`.
 LATENCY_CYCLES = 4
+#: The outputs that tell the host how much of the on-time and of the budgets has gone.
+USED = ("on_samples", "coil_heat", "mosfet_heat")
 
 
 class Interlocks(wiring.Component):
@@ -41,6 +44,7 @@ class Interlocks(wiring.Component):
                 "program_fault": In(Fault),
                 "cause": Out(Fault),
                 "urgent": Out(1),
+                **{name: Out(STATUS.layout[name].shape) for name in USED},
             }
         )
 
@@ -51,21 +55,29 @@ class Interlocks(wiring.Component):
         m.d.sync += stage.eq(stage << 1 | sample.valid)
 
         feedback, validation, apart, error = Signal(15), Signal(15), Signal(16), Signal(16)
+        coarse = [code[COARSE_SHIFT:].as_signed() for code in (sample.feedback, sample.validation)]
         with m.If(stage[0]):
-            coarse = sample.feedback >> COARSE_SHIFT, sample.validation >> COARSE_SHIFT
             m.d.sync += [feedback.eq(magnitude(coarse[0])), validation.eq(magnitude(coarse[1]))]
             m.d.sync += apart.eq(magnitude((coarse[0] - coarse[1])[: len(apart) + 1]))
             m.d.sync += error.eq(magnitude(self.error >> COARSE_SHIFT))
         m.submodules.heat = heat = Heat()
         connect(m, flipped(config), heat.config)
         m.d.comb += [heat.start.eq(stage[-1]), heat.current.eq(feedback)]
+        m.d.comb += [self.coil_heat.eq(heat.coil_heat), self.mosfet_heat.eq(heat.mosfet_heat)]
 
-        def lasts(condition: Any, samples: Any, restart: Any = 0, leaky: bool = False) -> Any:
+        def lasts(
+            condition: Any,
+            samples: Any,
+            restart: Any = 0,
+            leaky: bool = False,
+            count: Signal | None = None,
+        ) -> Any:
             """Whether `condition` has held for more than `samples` steps in a row.
 
             If `leaky`, a step without it takes one off the count instead of clearing it.
             """
-            holds, full, run = Signal(), Signal(), Signal(len(samples))
+            holds, full = Signal(), Signal()
+            run = Signal(len(samples)) if count is None else count
             with m.If(stage[1]):
                 # Not for equality alone: a retune may lower the limit under a count.
                 m.d.sync += [holds.eq(condition), full.eq(~below(run, samples))]
@@ -88,12 +100,16 @@ class Interlocks(wiring.Component):
         too_low = ~self.error[-1] & self.error.any()
         flat_out = too_low & (self.capped | ~below(self.gate, config.gate_saturated))
         differ = checked & below(config.disagreement_tolerance, apart)
-        backwards = sample.feedback[-1] & flowing
+        negative = sample.feedback[-1]
+        ringing = ringing_allowance(m, stage, negative, feedback, config.ringing_samples)
+        backwards = negative & flowing & below(ringing, feedback)
+        starved = flat_out & below(feedback, error)
+        unanswered = stays_unanswered(m, stage, coarse[0], starved, config.saturation_samples)
         # By the reading too, so that no set-point can pass off a large current as a small one.
         allowed = (config.continuous >> COARSE_SHIFT) + config.tracking_tolerance
         loaded = below(config.continuous, self.demand.value) | below(allowed, feedback)
         timed = on & ~config.on_samples.all() & (loaded | (self.demand.drive == Drive.GATE))
-        expired = lasts(timed, config.on_samples)
+        expired = lasts(timed, config.on_samples, count=self.on_samples)
         grace = Signal.like(config.on_grace)
         overdue = expired & ~below(grace, config.on_grace)
         with m.If(stage[2] & ~overdue):
@@ -109,7 +125,7 @@ class Interlocks(wiring.Component):
             Fault.INTERLOCK: config.use_interlock & ~sample.interlock_closed,
             Fault.VALIDATION_SILENT: checked & ~sample.validation_alive,
             Fault.REVERSED: on & backwards,
-            Fault.SATURATED: lasts(flat_out, config.saturation_samples),
+            Fault.SATURATED: lasts(flat_out, config.saturation_samples) | unanswered,
             # Leaky, because an unstable loop's error keeps passing through zero.
             Fault.TRACKING: lasts(astray, config.tracking_samples, ~live, leaky=True),
             Fault.DISAGREEMENT: lasts(differ, config.disagreement_samples),

@@ -6,9 +6,10 @@ from amaranth import Module, Mux, Signal, signed
 from amaranth.lib import stream, wiring
 from amaranth.lib.wiring import In, Out, connect, flipped
 
+from ..arithmetic import below
 from ..interface.records import PACE_BITS, PACE_GUARD_BITS, Drive
 from ..interface.registers import CONFIG
-from ..ports import JOB, SAMPLE, TRIM, VALUE
+from ..ports import CHOICE, JOB, SAMPLE, TRIM, VALUE
 from .sequencer import Found, Sequencer
 
 
@@ -16,7 +17,8 @@ class Pacer(wiring.Component):
     """Each job takes none, one or two samples from the sequencer, and interpolates in 14 cycles.
 
     `interface.records` has the rule. Repeating or skipping a whole sample would be simpler, but on
-    a ramp it would leave a mark in the current. Reset this core to start a program.
+    a ramp it would leave a mark in the current. Reset this core to start a program. `wired` says
+    that this step's sample has an edge of the trigger input.
     """
 
     def __init__(self) -> None:
@@ -25,7 +27,9 @@ class Pacer(wiring.Component):
                 "config": In(CONFIG.signature),
                 "sample": In(SAMPLE),
                 "words": In(stream.Signature(32)),
+                "wired": In(1),
                 "job": In(JOB),
+                "choice": Out(CHOICE),
                 "drive": Out(Drive),
                 "value": Out(VALUE),
                 "trim": Out(TRIM),
@@ -47,25 +51,32 @@ class Pacer(wiring.Component):
         ]
         rest, left = Signal.like(period), Signal(range(PACE_BITS + 1))
         m.d.sync += self.job.done.eq(0)
+        head_start, fetched, fresh = self._head_start(m), Signal(), Signal()
+        connect(m, sequencer.choice, flipped(self.choice))
+        m.d.comb += self.choice.move.fresh.eq(sequencer.choice.move.fresh | fresh)
 
         with m.FSM():
             with m.State("idle"), m.If(self.job.start):
                 timed = started & ~sequencer.waiting
                 m.d.sync += ahead.eq(Mux(timed, ahead - self.sample.elapsed, -1))
+                m.d.sync += [fetched.eq(0), fresh.eq(0)]
                 m.next = "choose"
             with m.State("choose"):
                 with m.If(ahead[-1]):
                     m.d.comb += sequencer.job.start.eq(1)
                     m.d.sync += [line.remember() for line in lines]
+                    m.d.sync += [fetched.eq(1), fresh.eq(fetched & self.choice.move.fresh)]
                     m.next = "fetch"
                 with m.Else():
                     m.d.sync += [line.begin() for line in lines]
                     m.d.sync += [rest.eq(Mux(joined, ahead, 0)), left.eq(PACE_BITS)]
                     m.next = "blend"
             with m.State("fetch"), m.If(sequencer.job.done):
-                afresh = ~started | sequencer.waiting | (sequencer.section != section)
+                begins = ~started | (sequencer.section != section)
                 m.d.sync += [started.eq(1), section.eq(sequencer.section)]
-                m.d.sync += ahead.eq(Mux(afresh, 0, ahead + period))
+                m.d.sync += ahead.eq(Mux(begins, -head_start, ahead + period))
+                with m.If(sequencer.waiting):
+                    m.d.sync += ahead.eq(0)
                 m.next = "choose"
                 with m.If(sequencer.found == Found.VALUE):
                     drive, sloped = sequencer.header.drive, sequencer.trim.sloped
@@ -87,6 +98,14 @@ class Pacer(wiring.Component):
                     m.d.sync += self.job.done.eq(1)
                     m.next = "idle"
         return m
+
+    def _head_start(self, m: Module) -> Signal:
+        """Cycles from the trigger's edge to this step's DRDY, by which a section is under way."""
+        sample, period = self.sample, self.config.period
+        since, head_start = Signal.like(sample.elapsed), Signal.like(period)
+        m.d.sync += since.eq(Mux(self.wired, sample.clock - sample.trigger_clock, 0))
+        m.d.sync += head_start.eq(Mux(below(since, period), since, period))
+        return head_start
 
 
 class _Line:

@@ -41,6 +41,7 @@ class Supervisor(wiring.Component):
                 "software": Out(1),
                 "reconfigured": In(1),
                 "retuning": Out(1),
+                "testing_clr": Out(1),
                 # A software trigger goes out to the board, and comes back to every channel.
                 "fire": Out(1),
                 "soft_trigger": In(1),
@@ -83,6 +84,8 @@ class Supervisor(wiring.Component):
         live = self.state.matches(State.ARMED, State.RUNNING)
         for strobe in (self.record, self.clear, self.update.start, self.schedule.start):
             m.d.sync += strobe.eq(0)
+        with m.If(self.state != State.MANUAL):
+            m.d.sync += self.testing_clr.eq(0)
         # A new sample overrides whatever is under way: the interlocks must never wait.
         with m.FSM() as fsm:
             for name, body in (
@@ -177,7 +180,7 @@ class Supervisor(wiring.Component):
         else:
             m.d.sync += [self.state.eq(State.MANUAL), self.drive.eq(header.drive)]
             m.d.sync += [self.target.eq(command.first), self.rate.eq(command.second)]
-            m.d.sync += self._following.eq(1)
+            m.d.sync += [self._following.eq(1), self.testing_clr.eq(header.test_clr)]
             # A change of drive starts from where the coil is now.
             m.d.sync += self.move.eq(Mux(header.drive == self.drive, Move.SLEW, Move.TAKE))
             present = Mux(header.drive == Drive.GATE, self.gate, self.sample.feedback)

@@ -11,11 +11,12 @@ from ..interface.converters import DAC_BITS, OFF_CODE, SPI_FRAME_BITS
 from .spi_timer import SpiTimer
 
 DAC_REGISTER = 1 << DAC_BITS
+_CLEAR_CODE_REGISTER = 3 << DAC_BITS
 _RESET = 0x400004
 _CONTROL_CLAMPED = 0x20001E
 _CONTROL_RELEASED = 0x200012
 _LINCOMP_20_V = 0b1100 << 6
-_START_UP_FRAMES = 4
+START_UP_FRAMES = 5
 _GUARD_CYCLES = 3  # 60 ns between SYNC and the nearest clock edge.
 _GAP_CYCLES = 5  # With the idle cycle, 120 ns of SYNC high.
 _RESET_CYCLES = 63  # The data sheet's time for a reset is unconfirmed, so it gets ten times that.
@@ -25,7 +26,8 @@ class DacWriter(wiring.Component):
     """Sends `code` in SPI mode 2, in the cycle after `write` or as soon as the wire is free.
 
     After a reset, and on `restart`, it first brings the DAC to the off code with its output
-    clamped: the DAC may hold any voltage from before, or may only now have been powered.
+    clamped: the DAC may hold any voltage from before, or may only now have been powered. The
+    off code also becomes the code that the DAC takes by itself when its CLR falls.
     """
 
     def __init__(self) -> None:
@@ -39,7 +41,7 @@ class DacWriter(wiring.Component):
                 "write": In(1),
             }
         )
-        self.start_up = Signal(range(_START_UP_FRAMES + 1))
+        self.start_up = Signal(range(START_UP_FRAMES + 1))
         self.pending = Signal()
         self.frame = Signal(SPI_FRAME_BITS)
         self.bits_left = Signal(range(SPI_FRAME_BITS))
@@ -51,6 +53,7 @@ class DacWriter(wiring.Component):
         start_up = [
             _RESET,
             _CONTROL_CLAMPED | lincomp,
+            _CLEAR_CODE_REGISTER | OFF_CODE,
             DAC_REGISTER | OFF_CODE,
             _CONTROL_RELEASED | lincomp,
         ]
@@ -60,7 +63,7 @@ class DacWriter(wiring.Component):
 
         with m.FSM() as self.fsm:
             with m.State("idle"):
-                starting = self.start_up < _START_UP_FRAMES
+                starting = self.start_up < START_UP_FRAMES
                 with m.If(starting | self.write | self.pending):
                     m.d.sync += [self.pins.sync.eq(0), timer.wait(_GUARD_CYCLES)]
                     m.d.sync += self.bits_left.eq(SPI_FRAME_BITS - 1)

@@ -97,6 +97,7 @@ COMMAND = Word(
     Field("start", 1, "ARM: trigger at once"),
     Field("ticket", 8, "From the latest SUMMARY"),
     Field("more", 1, "ARM: other channels follow, so take no trigger until an ARM without this"),
+    Field("test_clr", 1, "MANUAL: let go of every DAC's CLR, for as long as this command holds"),
 )
 #: A channel's share of the memory. After a reset it is all the memory, with no history.
 PLACE = Block(

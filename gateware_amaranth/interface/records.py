@@ -49,9 +49,12 @@ TRIM_BITS = 21
 X_BITS = 24
 COEFFICIENT_FRACTION = 6
 
-# A program follows the board's time. With c(k) the clock's count at loop step k, and step 0 the one
-# that took the trigger, step k + 1 plays the position (c(k) - c(0)) / period. Between two samples
-# of one drive it plays the straight line that joins them, to PACE_BITS bits; otherwise the later.
+# A program follows the board's time, from the trigger's edge. With c(k) the clock's count at loop
+# step k, step 0 the one that took the trigger, and `head_start` the cycles from the edge to c(0),
+# step k + 1 plays the position (c(k) - c(0) + head_start) / period. The head start is at most a
+# period, and is 0 for a software trigger and for one that came before its wait was reached.
+# Between two samples of one drive it plays the straight line that joins them, to PACE_BITS bits;
+# otherwise the later. The `fresh` of a sample that is passed over goes to the step that passes it.
 PACE_BITS = 12
 PACE_GUARD_BITS = 3
 

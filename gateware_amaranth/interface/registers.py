@@ -7,8 +7,8 @@ from amaranth import signed
 from .words import Block, Field
 
 MAGIC = int.from_bytes(b"FESH", "little")
-PROTOCOL_VERSION = 2
-GATEWARE_VERSION = 2
+PROTOCOL_VERSION = 3
+GATEWARE_VERSION = 3
 CHANNEL_COUNTS = (1, 2, 4)
 
 
@@ -41,6 +41,19 @@ RATE_FRACTION = 8
 #: The interlocks count currents in coarse steps of 2**8 ADC steps, or 11 mA at 150 A/V.
 COARSE_SHIFT = 8
 
+# With a damper across the coil, the current rings backwards after a cut, but never by as much as
+# flowed before it. A reversed sensor reads all of the current backwards. So with f the recent peak
+# of the forward current, a reading trips if it is below minus `tracking_tolerance`, and also below
+# minus f - (f >> RINGING_LOSS_SHIFT). Every `ringing_samples` + 1 steps, f loses
+# f >> RINGING_DECAY_SHIFT.
+RINGING_LOSS_SHIFT = 3
+RINGING_DECAY_SHIFT = 4
+
+# Steps with the gate at its cap and the reading under half the set-point add up, across pulses and
+# shots, and trip at `saturation_samples`. Only a sign of life starts them anew: a reading that has
+# moved by 2**ALIVE_SHIFT coarse steps. That is 0.36 A at 150 A/V, far above an ADC's noise.
+ALIVE_SHIFT = 5
+
 # Each sample, with i the feedback's size in coarse steps, and p = i * i for the coil or
 # i * max(full_current - i, 0) for the MOSFETs:
 #   heat = max(heat + (p >> HEAT_POWER_SHIFT) - cooling, 0),  which stops rising at 2**HEAT_BITS
@@ -69,7 +82,7 @@ CONFIG = Block(
     Field("tracking_tolerance", 15, "Coarse steps: the error that counts, and the reverse current"),
     Field("tracking_samples", 20, "Samples in which it may count, less those in which it does not"),
     Field("gate_saturated", 20, "From this code up, the gate has no more to give"),
-    Field("saturation_samples", 20, "Samples in a row that it may be so, with the current low"),
+    Field("saturation_samples", 20, "Samples that it may be so, with the current low"),
     Field("disagreement_tolerance", 15, "Coarse steps: the ADCs' difference that counts"),
     Field("disagreement_samples", 20, "Samples in a row that the difference may count"),
     Field("on_samples", 32, "Samples in a row that the coil may be on; the largest is no limit"),
@@ -86,6 +99,7 @@ CONFIG = Block(
     Field("use_reference", 1, "Take time from the 10 MHz input"),
     Field("falling_trigger", 1, "The trigger is a falling edge"),
     Field("mains", 1, "Add the mains table's correction to the set-point"),
+    Field("ringing_samples", 6, "Samples between losses of the allowance for ringing, less one"),
 )
 
 STATUS = Block(
@@ -104,4 +118,7 @@ STATUS = Block(
     Field("reference", 16, "Edges on the reference input in the last 2**16 cycles"),
     Field("line_period", 22, "Clock cycles to a cycle of the mains; 0 without them"),
     Field("validation_period", 16, "As `period`, for the validation ADC"),
+    Field("on_samples", 32, "Samples of on-time so far"),
+    Field("coil_heat", 29, "Heat that the coil holds, in its budget's unit"),
+    Field("mosfet_heat", 29, "The same for the MOSFETs"),
 )

@@ -73,6 +73,9 @@ class Registers(NamedTuple):
     reference: int
     line_period: int
     validation_period: int
+    on_samples: int
+    coil_heat: int
+    mosfet_heat: int
 
     @classmethod
     def of(cls, reply: Request) -> "Registers":

@@ -34,7 +34,8 @@ _WORDS = {
     ),
     Fault.REVERSED: (
         "tracking error: the current read backwards, {amps}{when}",
-        "Swap the ADC's inputs, or change `polarity`",
+        "The sensor may be reversed, or a current may really flow backwards through it. Change no "
+        "wire until `fesh measure` has told which",
     ),
     Fault.SATURATED: (
         "tracking error: only {amps} with the gate fully open or at its cap{when}",

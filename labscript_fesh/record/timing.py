@@ -26,6 +26,8 @@ class Placed:
     section: Section
     first_step: int
     trigger: Trigger
+    #: The cycles by which its first step was already into the section.
+    head_start: int
     #: The first step of its wait, if that has come.
     wait_step: int | None = None
 
@@ -71,8 +73,10 @@ class Timing:
         count, started = len(self.placed), outcome.state is State.RUNNING or outcome.completed
         begins = outcome.section == bool(count % 2) if count else started
         if begins and self._pending is not None:
-            self.placed.append(Placed(self._sections[count], outcome.step, self._pending))
-            self._pending = None
+            trigger, self._pending = self._pending, None
+            since = int(self.events.clock(trigger.step)) - trigger.clock
+            head_start = min(since, self.events.period) if trigger.step + 1 == outcome.step else 0
+            self.placed.append(Placed(self._sections[count], outcome.step, trigger, head_start))
         if outcome.waiting and self.placed and self.placed[-1].wait_step is None:
             self.placed[-1].wait_step = outcome.step
         if outcome.state not in (State.ARMED, State.RUNNING):
@@ -81,11 +85,15 @@ class Timing:
     def position(self, placed: Placed, steps: Any) -> Any:
         """Where in its section those steps were, in samples."""
         drift = self.events.drift(steps - 1, self.events.drift(placed.first_step - 1))
-        return steps - placed.first_step + drift / self.events.period
+        return steps - placed.first_step + (drift + placed.head_start) / self.events.period
+
+    def _origin(self, placed: Placed) -> float:
+        """The clock's count at which the section began to play."""
+        return float(self.events.clock(placed.first_step - 1)) - placed.head_start
 
     def offset(self, placed: Placed) -> float:
-        """How much later than their time in the script a section's samples were taken."""
-        return float(self.events.clock(placed.first_step - 1) - placed.trigger.clock) / CLOCK_HZ
+        """How late a section played: not at all, unless its trigger came before its wait did."""
+        return (self._origin(placed) - placed.trigger.clock) / CLOCK_HZ
 
     def section_at(self, step: int) -> int:
         """Its place in `placed`, or -1 before the first trigger."""
@@ -136,7 +144,7 @@ class Timing:
         """In the script's time, and so without those that came during a wait."""
         edges, times = self.line_clocks(), [np.zeros(0)]
         for index, placed in enumerate(self.placed):
-            origin, section = self.events.clock(placed.first_step - 1), placed.section
+            origin, section = self._origin(placed), placed.section
             end = math.inf if section.wait_drive is None else section.length + 1
             first, stop = np.searchsorted(edges, [origin, origin + end * self.events.period])
             times.append(section.start + (edges[first if index else 0 : stop] - origin) / CLOCK_HZ)

@@ -161,12 +161,11 @@ class Tracer:
             setpoint = np.add.reduceat(setpoint, firsts) / rows.length
             drive = np.maximum.reduceat(drive, firsts)
 
-        length, cut = placed.section.length, len(position)
+        t, cut = (position + 1) * timing.period, len(position)
         if placed.wait_step is not None:
             cut = int(np.searchsorted(rows.step, placed.wait_step))
-        t = (position + 1) * timing.period
+            t[cut:] = (position[cut:] - timing.position(placed, placed.wait_step)) * timing.period
         t[:cut] += placed.section.start
-        t[cut:] = np.maximum(t[cut:] - (length + 1) * timing.period, 0)
         columns = {
             "t": t,
             "current": rows.feedback * amps,

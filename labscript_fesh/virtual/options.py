@@ -24,6 +24,8 @@ RIG_FAULTS = (
     "stall",
     "unplug",
     "reset",
+    "power_lost",
+    "no_clr_wire",
     "no_reference",
     "no_line",
     "stuck_switch",

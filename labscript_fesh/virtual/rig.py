@@ -37,6 +37,7 @@ _WIRE_FAULTS = {
     "validation_stopped": ("validation_converts", 1),
     "interlock_open": ("interlock", 1),
     "stuck_switch": ("switch_works", 1),
+    "no_clr_wire": ("clr_wired", 1),
 }
 
 #: A section of a shot, the seconds after its trigger, and whether the circuit is then closed.
@@ -90,7 +91,7 @@ class Rig:
             )
             for direction, latency in enumerate((0.0, options.latency))
         )
-        self.plugged = True
+        self._cable_in = True
         self.shots = 0
         self._now = 0
         self._agenda: dict[str, tuple[int, Callable[[], None]]] = {}
@@ -108,6 +109,11 @@ class Rig:
     @property
     def time(self) -> float:
         return self._now * self.period
+
+    @property
+    def plugged(self) -> bool:
+        """The PC has the port, whose chip takes its power from the FPGA's board."""
+        return self._cable_in and not self._board["unpowered"]
 
     @property
     def lamps(self) -> Lamp:
@@ -183,7 +189,10 @@ class Rig:
         elif name == "missed_trigger":
             self._missing_trigger = present
         elif name == "unplug":
-            self.plugged = not present
+            self._cable_in = not present
+        elif name == "power_lost":
+            self._board["reset"] |= present != self._board["unpowered"]
+            self._board["unpowered"] = present
         elif present and name == "extra_trigger":
             self.trigger()
         elif present and name == "reset":
@@ -217,7 +226,7 @@ class Rig:
     def _mend_when_off(self) -> None:
         if self._lamps & _SWITCH:
             self._later("mend", 64, self._mend_when_off)
-        elif self.options.fault and self.options.fault[0] != "unplug":
+        elif self.options.fault and self.options.fault[0] not in ("unplug", "power_lost"):
             self._break(False)
 
     def _begin_shot(self) -> None:

@@ -40,6 +40,7 @@ WIRES = np.dtype(
         ("switch", np.int64),
         ("switch_works", np.int64),
         ("jumper", np.int64),  # the interlock input is wired to the switch output
+        ("clr_wired", np.int64),  # the DAC's CLR is wired to the FPGA, and has its pull-down
         ("frame_code", np.int64),  # the DAC frame that ends in this period
         ("frame_at", np.int64),  # its cycle within the period, or -1
         ("dac_code", np.int64),  # the same for the last frame of any finished period
@@ -58,6 +59,7 @@ BOARD = np.dtype(
         ("reference_until", np.int64),
         ("adc_delay", np.int64),
         ("reset", np.int64),
+        ("unpowered", np.int64),
         ("stuck_memory_data", np.int64),
         ("stuck_memory_address", np.int64),
     ]

@@ -103,7 +103,7 @@ def test_a_shot_follows_its_program(bench):
     assert result.current[late].mean() == pytest.approx(50, abs=0.002)
     assert result.validation[late].mean() == pytest.approx(50, abs=0.005)
     assert result.sample_period == pytest.approx(TS)
-    assert 0 < result.trigger_offsets[0] < TS + 1e-6
+    assert result.trigger_offsets.tolist() == [0]
     assert bench.status().state is State.IDLE
     assert bench.rig.wires["dac_code"] == 0
 
@@ -166,7 +166,7 @@ def test_a_wait_holds_the_set_point_and_keeps_the_scripts_time(bench):
     assert len(wait.t) == pytest.approx(wait.length / TS, abs=2)
     np.testing.assert_allclose(wait.setpoint, 50, atol=1e-4)
     assert np.diff(result.t).min() > 0.99 * TS
-    assert result.t[result.drive == Drive.CURRENT][-1] == pytest.approx(0.0105, abs=TS)
+    assert result.t[result.drive == Drive.CURRENT][-1] == pytest.approx(0.0105 - TS, abs=TS)
 
 
 def test_a_retrigger_that_comes_early_is_not_lost(bench):
@@ -180,7 +180,8 @@ def test_a_retrigger_that_comes_early_is_not_lost(bench):
         bench.rig.run(periods * TS)
     result = bench.finish(0.02)
     result.check()
-    assert (len(result.t), len(result.waits[0].t), result.waits[0].length) == (107, 0, 0)
+    # Each section's first step is already past its first sample.
+    assert (len(result.t), len(result.waits[0].t), result.waits[0].length) == (99 + 6, 0, 0)
 
 
 @pytest.mark.parametrize(
@@ -338,4 +339,4 @@ def test_a_set_point_saturates_at_the_limit(bench):
     words = records.raw(Drive.CURRENT, [code(10), 2**31 - 1, -5, 2**23, -(2**31)])
     bench._channel.record_setpoint = True
     program = handmade(words + records.end(), limits=(0, 20), validation=True)
-    assert bench.shot(program).validation[:5] == pytest.approx([10, 20, 0, 20, 0], abs=1e-4)
+    assert bench.run(program).validation[:5] == pytest.approx([10, 20, 0, 20, 0], abs=1e-4)

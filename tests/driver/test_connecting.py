@@ -54,8 +54,8 @@ def identity_reply(*words):
         (lambda data: data, "does not answer as a labscript-fesh controller"),
         (lambda data: b"ERR: unknown command\r\n", "does not answer as a labscript-fesh"),
         (identity_reply(1234, 1), "does not answer as a labscript-fesh controller"),
-        (identity_reply(registers.MAGIC, 3, *range(20)), "version 3.*upgrade labscript-fesh"),
-        (identity_reply(registers.MAGIC, 1), "version 1, .* speaks 2: .*fesh build.*fesh flash"),
+        (identity_reply(registers.MAGIC, 4, *range(20)), "version 4.*upgrade labscript-fesh"),
+        (identity_reply(registers.MAGIC, 2), "version 2, .* speaks 3: .*fesh build.*fesh flash"),
     ],
     ids=["silent", "echo", "text", "wrong magic", "newer", "older"],
 )

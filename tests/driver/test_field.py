@@ -199,6 +199,6 @@ def test_a_line_signal_changes_nothing_in_a_shot_with_neither_file():
         with Bench(noise=0, **options) as bench:
             if options:
                 bench.shot(compiled(hold(100, LARGE), 0.1)[0], timeout=1)
-            results.append(bench.shot(program, timeout=1))
+            results.append(bench.run(program))
     assert program.mains is None
     assert_same_traces(*results)

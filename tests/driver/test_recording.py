@@ -9,6 +9,7 @@ import pytest
 from labscript_fesh.coil.mains import Mains
 from labscript_fesh.driver import DeviceError, Drive, Fault
 from labscript_fesh.program import Timeline
+from labscript_fesh.program.wire.playback import window_rows
 from tests.bench import (
     SCHEDULE,
     TS,
@@ -45,7 +46,11 @@ def test_windows_and_blocks_are_those_samples_of_the_whole_record(engine):
     windows = (0.002, 0.003, 1), (0.004, 0.0171, 12), (0.006, 0.0065, 1)
     part = run(shot(*windows, stop=0.02, wait=0.014), engine)
     assert (part.error, whole.counts, part.counts.max()) == (None, None, 12)
-    inside = np.any([(a <= whole.t + 1e-10) & (whole.t + 1e-10 < b) for a, b, _ in windows], axis=0)
+    inside = np.zeros(len(whole.t), bool)
+    for start, end, _ in windows:
+        rows = window_rows(shot(stop=0.02, wait=0.014), whole.t, start, end)
+        assert whole.t[rows][[0, -1]] == pytest.approx([start, end - TS], abs=TS)
+        inside[rows] = True
     assert part.counts.sum() == inside.sum()
     for got, full, rows in ((part, whole, inside), (part.waits[0], whole.waits[0], np.s_[:])):
         firsts = np.cumsum(got.counts) - got.counts

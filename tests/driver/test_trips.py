@@ -144,7 +144,7 @@ def test_memory_that_goes_bad_after_the_upload(engine, ending, trip):
         codes = bench.dac_codes(0.005)
         assert bench.status().fault is trip
         played = np.count_nonzero(codes)
-        assert played == (106 if len(ending) == 7 else 100)
+        assert played == (106 if len(ending) == 7 else 100) - 1, "steps lie between the samples"
         # Arming is step 0, and the rig's trigger is latched at step 6.
         assert bench.status().fault_step == 7 + played
         assert_latched(bench, trip)

@@ -13,6 +13,7 @@ from amaranth.asserts import AnyConst
 from amaranth.back import rtlil
 from amaranth.lib import wiring
 
+from gateware_amaranth.converters.dac import START_UP_FRAMES
 from gateware_amaranth.interface import frames
 from gateware_amaranth.interface.faults import FIRST_GENTLE_FAULT
 from gateware_amaranth.interface.registers import CONFIG, Board
@@ -30,7 +31,7 @@ prep -flatten -top top
 [files]
 proof.il
 """
-START_UP_WORDS = (0x400004, 0x20001E, 0x200012, 0x20031E, 0x200312)
+START_UP_WORDS = (0x400004, 0x20001E, 0x300000, 0x200012, 0x20031E, 0x200312)
 
 
 def altered(module, old, new):
@@ -106,7 +107,7 @@ class _DacBus:
         shifted = Signal(5)
         m.d.comb += shifted.eq(Mux(state("hold"), 24, 23 - writer.bits_left))
         self.sending = word | writer.frame >> shifted
-        _holds(m, self.selected | state("gap") | state("idle"), writer.start_up <= 4)
+        _holds(m, self.selected | state("gap") | state("idle"), writer.start_up <= START_UP_FRAMES)
         _holds(m, pins.sync == ~self.selected, pins.sclk == ~state("low"))
         with m.If(self.selected):
             _holds(m, clocks == shifted + state("low"), state("hold") | (writer.bits_left < 24))
@@ -152,7 +153,7 @@ def trip_forces_off(guard, divider):
     with m.If(guard.clear):
         m.d.sync += [tripped.eq(0), landed.eq(0), elapsed.eq(0)]
     with m.Elif(~tripped):
-        m.d.sync += tripped.eq(hard & (writer.start_up == 4))
+        m.d.sync += tripped.eq(hard & (writer.start_up == START_UP_FRAMES))
     with m.Elif(~landed):
         m.d.sync += [elapsed.eq(elapsed + 1), landed.eq(bus.ended & (bus.word == off))]
     was_tripped, same_fault = _past(m, tripped), _stable(m, guard.fault)
@@ -169,7 +170,7 @@ def trip_forces_off(guard, divider):
     _holds(m, ~bus.selected | (rest <= frame), ~bus.ended | state("gap"))
     _holds(m, ~state("gap") | (wait <= 5) | (writer.start_up <= 1))
     with m.If(tripped):
-        _holds(m, guard.cut, guard.gate == 0, writer.start_up == 4)
+        _holds(m, guard.cut, guard.gate == 0, writer.start_up == START_UP_FRAMES)
         with m.If(landed):
             _holds(m, ~bus.selected | (bus.sending == off))
         with m.Elif(bus.selected & (bus.sending == off)):

@@ -2,6 +2,7 @@ import pytest
 from amaranth import Signal
 
 from gateware_amaranth.channel import guard
+from gateware_amaranth.converters.dac import START_UP_FRAMES
 from gateware_amaranth.interface.registers import Board
 from gateware_amaranth.link import deframer, dispatcher
 from gateware_amaranth.link.dispatcher import Dispatcher
@@ -33,8 +34,8 @@ def test_a_trip_forces_off_in_time_and_stays(tmp_path, divider):
 )
 def test_that_proof_fails_on_a_broken_trip(tmp_path, old, new):
     broken = proofs.altered(guard, old, new).Guard()
-    # The start-up alone takes 240 cycles, so the search for a trace begins after it.
-    broken.writer.start_up = Signal.like(broken.writer.start_up, init=4)
+    # The start-up alone takes 300 cycles, so the search for a trace begins after it.
+    broken.writer.start_up = Signal.like(broken.writer.start_up, init=START_UP_FRAMES)
     assert proofs.check(*proofs.trip_forces_off(broken, 2), tmp_path) == "FAIL"
 
 

@@ -42,8 +42,8 @@ def test_losing_the_reference_ramps_down(engine):
 
 @both_engines
 def test_a_falling_trigger_is_the_end_of_the_rigs_pulse(engine):
-    offsets = []
+    times = []
     for edge in ("rising", "falling"):
         with Bench(engine) as bench:
-            offsets += list(bench.shot(ramp(0.001, trigger_edge_type=edge)).trigger_offsets)
-    assert offsets[0] - offsets[1] == pytest.approx(200e-9)
+            times.append(bench.shot(ramp(0.001, trigger_edge_type=edge)).t[0])
+    assert times[0] - times[1] == pytest.approx(200e-9)

@@ -66,10 +66,10 @@ def dac_frames(folder):
 
 
 def check_dac(folder, port, reading):
-    """From the AD5791's data sheet: reset, clamp, code 0, release."""
+    """From the AD5791's data sheet: reset, clamp, clear code, code 0, release."""
     frames = dac_frames(folder)
-    start_up = [DAC_RESET, 0x20001E, 0x100000, 0x200012]
-    assert frames[:4] == start_up and frames[-1] == 0x100000 | GATE
+    start_up = [DAC_RESET, 0x20001E, 0x300000, 0x100000, 0x200012]
+    assert frames[:5] == start_up and frames[-1] == 0x100000 | GATE
     assert set(frames) == {*start_up, frames[-1]}
 
 

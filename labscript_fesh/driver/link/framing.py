@@ -49,6 +49,3 @@ class Deframer:
             else:
                 self.bad_frames += 1
         return bodies
-
-
-Decoder = Deframer  # Until the twin's engine has taken the new name.

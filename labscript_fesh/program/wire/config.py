@@ -15,6 +15,8 @@ _ON_GRACE = 0.098
 #: The gateware counts on-time in the ADC's samples, but a program follows the board's clock. So
 #: it allows for an ADC that is this much too fast, by up to this many seconds of the grace.
 _ADC_CLOCK_ERROR, _MOST_SLACK = 3e-4, 0.05
+#: Seconds in which the allowance for backward ringing falls to 1/e. A damped coil rings out sooner.
+_RINGING_TIME = 2e-3
 
 
 def config_registers(settings: CoilSettings) -> dict[str, int]:
@@ -40,6 +42,8 @@ def config_registers(settings: CoilSettings) -> dict[str, int]:
         "on_grace": int(_ON_GRACE * s.sample_rate),
         "continuous": round(s.continuous_current / s.amps_per_code),
     }
+    losses = 1 << registers.RINGING_DECAY_SHIFT
+    values["ringing_samples"] = round(_RINGING_TIME * s.sample_rate / losses) - 1
     coarse_step = s.amps_per_code * (1 << registers.COARSE_SHIFT)
     for name in ("over_current", "tracking_tolerance", "disagreement_tolerance"):
         values[name] = min(int(getattr(s, name) / coarse_step), CONFIG.largest(name))

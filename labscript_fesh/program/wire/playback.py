@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gateware_amaranth.interface.records import Drive, Kind
+from gateware_amaranth.interface.records import PACE_BITS, PACE_GUARD_BITS, Drive, Kind
 
 from ...coil.settings import CoilSettings
 from ...errors import InputError
 from ..program import Program
 from .records import Record, parse, polynomial_values, value_range
+
+#: Seconds: half of the 0.1 ns to which labscript rounds its times.
+_SAME_TIME = 0.5e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +23,8 @@ class Section:
     """The samples from one trigger to the next wait, or to the end.
 
     Sample `n`, from 0, stands for the time `start + (n + 1) * sample_period`, since the gateware
-    takes a sample to react to a trigger.
+    takes a sample to react to a trigger. The loop's steps fall between the samples, wherever the
+    ADC's clock puts them, and each has the drive and the flags of the sample that follows it.
     """
 
     settings: CoilSettings
@@ -60,15 +64,16 @@ class Section:
         drive[cuts[-1] :], value[cuts[-1] :] = self.wait_drive or 0, self.wait_value or 0
         return drive, value
 
-    def between(self, position: NDArray[np.float64]) -> tuple[NDArray[np.uint8], NDArray[Any]]:
-        """As `at`, for an ADC whose samples fall between the program's."""
-        later = np.ceil(position).astype(np.int64)
-        drive, value = self.at(later)
-        early = later - position
-        if not early.any():
-            return drive, value
-        drive_before, before = self.at(np.maximum(later - 1, 0))
-        return drive, value - np.where(drive_before == drive, early * (value - before), 0)
+    def between(self, position: NDArray[np.float64]) -> tuple[NDArray[np.uint8], NDArray[np.int32]]:
+        """As `at`, for loop steps that fall between the program's samples."""
+        period = self.settings.period_cycles
+        later, ahead = np.divmod(-np.rint(position * period).astype(np.int64), period)
+        drive, value = self.at(-later)
+        if ahead.any():
+            drive_before, before = self.at(np.maximum(-later - 1, 0))
+            rows = np.flatnonzero((before != value) & (drive_before == drive))
+            value[rows] = _paced(before[rows], value[rows], (ahead[rows] << PACE_BITS) // period)
+        return drive, value
 
     def corners(self) -> NDArray[np.int64]:
         """The samples at which anything may change, and the last."""
@@ -119,6 +124,17 @@ class Playback:
         )
 
 
+def _paced(
+    before: NDArray[np.int32], newest: NDArray[np.int32], fraction: NDArray[np.int64]
+) -> NDArray[np.int32]:
+    """Back from `newest` towards `before`, by a fraction of PACE_BITS, as the pacer rounds it."""
+    total = (newest << PACE_GUARD_BITS) + (1 << (PACE_GUARD_BITS - 1))
+    whole, bits = (before - newest) << PACE_GUARD_BITS, fraction.astype(np.int32)
+    for place in range(1, PACE_BITS + 1):
+        total += (whole >> place) * (bits >> (PACE_BITS - place) & 1)
+    return total >> PACE_GUARD_BITS
+
+
 def segment_values(segment: Record, n: NDArray[np.int64], settings: CoilSettings) -> Any:
     """Samples `n` of one record, after saturation. A HOLD gives its one value."""
     words = segment.payload.view(np.int32)
@@ -130,6 +146,19 @@ def segment_values(segment: Record, n: NDArray[np.int64], settings: CoilSettings
         values = words[0 if segment.kind == Kind.HOLD else n * (len(words) // segment.samples)]
     lowest, highest = value_range(segment.drive, settings)
     return np.minimum(np.maximum(values, lowest), highest)
+
+
+def window_rows(program: Program, t: NDArray[np.float64], start: float, end: float) -> slice:
+    """The rows of a trace that were recorded for the samples from `start` up to `end`.
+
+    They are as many in every shot, wherever the ADC's clock puts the loop's steps. So the first
+    may be less than a period before `start`.
+    """
+    edges, period = np.array([start, end]), program.settings.sample_period
+    triggers = np.array(program.section_starts)
+    trigger = triggers[np.maximum(np.searchsorted(triggers, edges + _SAME_TIME) - 1, 0)]
+    samples_before = np.maximum(np.floor((edges - trigger - _SAME_TIME) / period), 0)
+    return slice(*np.searchsorted(t, trigger + samples_before * period + _SAME_TIME).tolist())
 
 
 def first_segment(program: Program) -> Record | None:

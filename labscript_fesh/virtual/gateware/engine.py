@@ -21,15 +21,15 @@ _COIL = np.dtype(
     [
         (name, np.int64)
         for name in """start length feedback_converts feedback validation_first validation_second
-            validation interlock dac_at dac_code switch""".split()
+            validation interlock clr_wired dac_at dac_code switch""".split()
     ]
 )
 _INPUTS = np.dtype(
     [
         *(
             (name, np.int64)
-            for name in """now stop reset trigger_at earlier_trigger_at trigger_cycles line_rise
-                reference_from reference_until stuck_data stuck_address lamps""".split()
+            for name in """now stop reset unpowered trigger_at earlier_trigger_at trigger_cycles
+                line_rise reference_from reference_until stuck_data stuck_address lamps""".split()
         ),
         ("reference_rate", np.float64),
     ]
@@ -45,12 +45,12 @@ def _give_inputs(digest: str) -> Callable[..., Any]:
         inputs.trigger_at, inputs.earlier_trigger_at = board.trigger_at, board.earlier_trigger_at
         inputs.reference_from, inputs.reference_until = board.reference_from, board.reference_until
         inputs.reference_rate, inputs.stuck_data = board.reference_rate, board.stuck_memory_data
-        inputs.stuck_address = board.stuck_memory_address
+        inputs.stuck_address, inputs.unpowered = board.stuck_memory_address, board.unpowered
         risen = np.searchsorted(line_rises, inputs.stop)
         inputs.line_rise = line_rises[risen - 1] if risen else -1
         for index in range(len(coils)):
             wires, coil = coils[index], pins[index]
-            coil.length = wires.length
+            coil.length, coil.clr_wired = wires.length, wires.clr_wired
             if not wires.begun:
                 wires.begun, coil.start, coil.dac_at = 1, wires.start, -1
                 coil.feedback_converts, coil.interlock = wires.feedback_converts, wires.interlock

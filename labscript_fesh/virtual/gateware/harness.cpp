@@ -21,11 +21,11 @@
 // A coil's period begins at a fall of its feedback ADC's DRDY, and its other times count from there.
 struct Period {
     int64_t start, length, feedback_converts, feedback, validation_first, validation_second;
-    int64_t validation, interlock, dac_at, dac_code, switched;
+    int64_t validation, interlock, clr_wired, dac_at, dac_code, switched;
 };
 
 struct Inputs {
-    int64_t now, stop, reset, trigger_at, earlier_trigger_at, trigger_cycles, line_rise;
+    int64_t now, stop, reset, unpowered, trigger_at, earlier_trigger_at, trigger_cycles, line_rise;
     int64_t reference_from, reference_until, stuck_data, stuck_address, lamps;
     double reference_rate;
 
@@ -61,6 +61,12 @@ struct Coil {
         since_validation = converts ? 0 : since_validation + 1;
         return since_validation > DRDY_PULSE;
     }
+
+    // Tells the plant of a frame that has `ended`, or of what CLR has done. Unwired, that is high.
+    void follow_dac(Period &p, int64_t now, bool ended, bool clr) {
+        if (dac.clr(clr || !p.clr_wired) || ended)
+            p.dac_at = now - p.start, p.dac_code = dac.clamped() ? 0 : dac.code;
+    }
 };
 
 struct Board {
@@ -80,7 +86,18 @@ struct Board {
 #endif
     }
 
+    // The FPGA drives nothing, so the pull-downs of CLR and of the switch have their way.
+    void lie_dead(Inputs &in, Period *periods) {
+        uart.to_send.clear();
+        in.lamps = 0;
+        for (int n = 0; n < CHANNELS; n++) {
+            coils[n].follow_dac(periods[n], in.now, false, false);
+            periods[n].switched = 0;
+        }
+    }
+
     void run(Inputs &in, Period *periods) {
+        if (in.unpowered) return lie_dead(in, periods);
         if (in.reset) reset();
         for (int64_t now = in.now; now < in.stop; now++) {
 #define GIVE(n)                                                                                  \
@@ -94,12 +111,12 @@ struct Board {
             top.p_uart__rx.set(uart.send());
 
             top.before_edge();
-#define WRITE_DAC(n)                                                                      \
-    if (coils[n].dac.edge(PIN(n, dac__sync).get<bool>(), PIN(n, dac__sclk).get<bool>(),   \
-                          PIN(n, dac__sdin).get<bool>(), PIN(n, dac__ldac).get<bool>())) { \
-        periods[n].dac_at = now - periods[n].start;                                       \
-        periods[n].dac_code = coils[n].dac.clamped() ? 0 : coils[n].dac.code;             \
-    }
+#define WRITE_DAC(n)                                                                        \
+    coils[n].follow_dac(                                                                    \
+        periods[n], now,                                                                    \
+        coils[n].dac.edge(PIN(n, dac__sync).get<bool>(), PIN(n, dac__sclk).get<bool>(),     \
+                          PIN(n, dac__sdin).get<bool>(), PIN(n, dac__ldac).get<bool>()),    \
+        top.p_dac__clr.get<bool>());
             EACH_COIL(WRITE_DAC)
 #ifdef WITH_SDRAM
             // The data reach the design a cycle later, as through the board's input registers.

@@ -101,10 +101,17 @@ private:
 
 // AD5791. Until its control register releases the output, that is clamped to ground.
 struct Dac : Checked {
-    int32_t code = 0;
+    int32_t code = 0, clear_code = 0;
     uint32_t control = POWER_ON;
 
     bool clamped() const { return control & (OPGND | DACTRI); }
+
+    // While CLR is low the output is the clear code, and it stays so afterwards. True on a change.
+    bool clr(bool level) {
+        if (level || code == clear_code) return false;
+        code = clear_code;
+        return true;
+    }
 
     // The FPGA was reset: the chip ignores a frame that is cut short.
     void restart() { selected = false, was_high = true, since_edge = 0, since_sync = 50; }
@@ -150,7 +157,8 @@ private:
         const uint32_t address = frame >> 20, data = frame & 0xFFFFF;
         if (address == 1) code = data;
         else if (address == 2) control = data;
-        else if (address == 4 && data & 4) code = 0, control = POWER_ON;
+        else if (address == 3) clear_code = data;
+        else if (address == 4 && data & 4) code = clear_code = 0, control = POWER_ON;
         else require(false, "DAC: a frame that is no write to a known register");
         require(clamped() || control & OFFSET_BINARY,
                 "DAC: released in two's complement, where code 0 is mid-scale");

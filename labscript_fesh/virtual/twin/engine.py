@@ -12,13 +12,23 @@ from gateware_amaranth.interface import frames
 from gateware_amaranth.interface.converters import REFERENCE_WINDOW
 from gateware_amaranth.interface.faults import State
 from gateware_amaranth.interface.frames import PLACE, Command, Op, Verdict
-from gateware_amaranth.interface.registers import CONFIG, IDENTITY, MEMORY_WORDS, STATUS, Board
+from gateware_amaranth.interface.registers import (
+    CONFIG,
+    HEAT_BUDGET_SHIFT,
+    IDENTITY,
+    MEMORY_WORDS,
+    STATUS,
+    Board,
+)
 
 from ...driver.link import framing
 from ..options import Options
 from ..wires import NEVER, Wiring
 from . import top
+from .channel import interlocks, ring, sampler, supervisor
 from .channel.channel import CHANNEL
+from .registers import Record, gathered, store
+from .timing import mains
 
 #: The bits that the faults of the memory hold low, as harness.cpp's do at the SDRAM's pins.
 _STUCK_DATA, _STUCK_ADDRESS = 0x0020_0020, 1 << 9
@@ -34,12 +44,37 @@ _ARGUMENTS: dict[int, int] = {
     Op.DRAIN: len(frames.DRAIN),
     Op.COMMAND: 3,
 }
-#: The summary's fields that are a register of the same name.
-_PLAIN_SUMMARY = [
-    field.name
-    for field in frames.SUMMARY
-    if field.name not in ("waiting", "use_validation", "line_locked")
-]
+#: The register behind each field of the summary, but for `line_locked`.
+_SUMMARY = {
+    "state": "supervisor.state",
+    "fault": "guard.fault",
+    "drive": "demand.drive",
+    "configured": "supervisor.configured",
+    "waiting": "pacer.sequencer.waiting",
+    "recording": "recorder.recording",
+    "overrun": "recorder.overrun",
+    "validation_alive": "sampler.validation_alive",
+    "interlock_closed": "sampler.interlock_closed",
+    "ticket": "supervisor.ticket",
+    "use_validation": "config.use_validation",
+    "retuning": "supervisor.retuning",
+}
+#: The same for the words of the status that a channel keeps.
+_STATUS = {
+    "feedback": "sampler.feedback",
+    "validation": "sampler.validation",
+    "value": "demand.value",
+    "gate": "guard.gate",
+    "step": "supervisor.step",
+    "fault_step": "guard.fault_step",
+    "fault_reading": "guard.fault_reading",
+    "triggers": "triggers",
+    "feedback_delay": "sampler.feedback_adc.round_trip",
+    "validation_delay": "sampler.validation_adc.round_trip",
+    "on_samples": "interlocks.on_run",
+    "coil_heat": "interlocks.heat.coil",
+    "mosfet_heat": "interlocks.heat.mosfets",
+}
 
 #: A request being served. It yields to let periods pass, saying at most how many, and which
 #: channel's record would end its wait at how many words. It is sent the number that did pass.
@@ -64,25 +99,28 @@ class TwinEngine:
 
     def _reset(self) -> None:
         wiring, now = self._wiring, self._wiring.board[0]["now"]
-        self._channels: Any = np.zeros(len(wiring.coils), CHANNEL)
-        _store(self._channels["config"], CONFIG.init | PLACE.init)
-        self._channels["r"]["start"] = now
-        self._plain_summaries = self._channels["r"][_PLAIN_SUMMARY]
-        self._shared: Any = np.zeros(1, top.SHARED)
-        self._shared["line"]["next"] = np.searchsorted(wiring.line_rises, now)
-        self._decoder = framing.Decoder(frames.MAX_REQUEST_WORDS, fewest_words=1)
+        self._channels: Record = np.zeros(len(wiring.coils), CHANNEL)
+        store(self._channels["config"], CONFIG.init | PLACE.init)
+        sampler.restart(self._channels["sampler"], now)
+        self._summaries = gathered(self._channels, _SUMMARY)
+        self._statuses = gathered(self._channels, _STATUS)
+        self._shared: Record = np.zeros(1, top.SHARED)
+        mains.restart(self._shared["line"], wiring.line_rises, now)
+        self._deframer = framing.Deframer(frames.MAX_REQUEST_WORDS, fewest_words=1)
         self._queue: deque[bytes] = deque()
         self._serving: _Serving | None = None
         self._wish = _IDLE
         self.lamps = 0
 
     def send(self, data: bytes) -> None:
-        for frame in self._decoder.feed(data):
-            self._channels["r"]["unheard_run"] = 0
+        if self._wiring.board[0]["unpowered"]:
+            return
+        for frame in self._deframer.feed(data):
+            interlocks.hear(self._channels["interlocks"])
             # Each takes a word for its length, and one for its CRC while it comes in.
             queued = sum(len(waiting) // 4 + 1 for waiting in self._queue)
             if queued + len(frame) // 4 + 2 > frames.QUEUE_WORDS:
-                self._decoder.bad_frames += 1
+                self._deframer.bad_frames += 1
             else:
                 self._queue.append(frame)
             if self._serving is None:
@@ -144,12 +182,12 @@ class TwinEngine:
         self._sent.append(framing.encode(framing.pack([reply, summary]) + data))
 
     def _carry_out(self, op: int, index: int, arguments: list[int]) -> _Serving:
-        r, config = self._channels["r"][index], self._channels["config"][index]
-        locked = r["state"] != State.IDLE and not r["retuning"]
+        channel, summary = self._channels[index], self._summaries[index]
+        locked = summary["state"] != State.IDLE and not summary["retuning"]
         if op == Op.DRAIN:
             return (yield from self._drain(index, *arguments))
         if op == Op.COMMAND:
-            yield from self._command(r, *arguments)
+            yield from self._command(channel["supervisor"], *arguments)
         elif op == Op.IDENTIFY:
             sizes = {"channels": len(self._channels), "memory_words": len(self._memory)}
             return framing.pack(IDENTITY.pack(board=Board.SIMULATED, **sizes))
@@ -160,19 +198,18 @@ class TwinEngine:
             return self._status(index)
         elif op == Op.CONFIGURE:
             self._refuse_if(locked)
-            _store(config, CONFIG.unpack(arguments))
-            r["configured"], r["retuning"] = 1, 0
-            if r["state"] == State.IDLE:
-                for adc in ("feedback", "validation"):
-                    _store(self._channels[adc][index], {"reads": 0, "latest": 0})
+            store(channel["config"], CONFIG.unpack(arguments))
+            supervisor.configure(channel["supervisor"])
+            if summary["state"] == State.IDLE:
+                sampler.measure_delays(channel["sampler"])
         elif op == Op.PLACE:
-            self._refuse_if(r["recording"])
-            _store(config, PLACE.unpack(arguments))
+            self._refuse_if(summary["recording"])
+            store(channel["config"], PLACE.unpack(arguments))
         elif op == Op.WRITE:
             address, *words = arguments
             array, places = self._span(index, address, len(words))
             in_table = address >= frames.GAIN_TABLE_ADDRESS
-            self._refuse_if(locked if in_table else self._channels["r"]["recording"].any())
+            self._refuse_if(locked if in_table else self._summaries["recording"].any())
             array[places] = words
         elif op == Op.READ:
             return self._read(index, *arguments).tobytes()
@@ -206,67 +243,55 @@ class TwinEngine:
     def _drain(
         self, index: int, address: int, count: int, position: int, released: int
     ) -> _Serving:
-        r, patience = self._channels["r"][index], self._patience
-        r["released"] = released
+        recorder, patience = self._channels["recorder"][index], self._patience
+        kept = recorder["ring"]
+        ring.release(kept, released)
         self._span(index, address, count)
-        while patience and r["recording"] and position <= r["written"] < position + count:
+        while patience and recorder["recording"] and position <= kept["written"] < position + count:
             patience -= yield patience, index, position + count
-        written = int(r["written"])
+        written = int(kept["written"])
         words = self._read(index, address, count)[: max(written - position, 0)]
         return framing.pack([written]) + words.tobytes()
 
-    def _command(self, r: Any, word: int, first: int, second: int) -> _Serving:
+    def _command(self, taker: Record, word: int, first: int, second: int) -> _Serving:
         fields = frames.COMMAND.unpack(word)
-        kind = fields.pop("command")
+        kind = fields["command"]
         no_ring = not first <= second <= len(self._memory) - frames.CHUNK_WORDS
         no_code = first > CONFIG.largest("setpoint_max") or second > CONFIG.largest("current_fall")
         if (kind == Command.ARM and no_ring) or (kind == Command.MANUAL and no_code):
             raise _Rejected(Verdict.OUT_OF_RANGE)
-        r["command_pending"], r["command"], r["first"], r["second"] = 1, kind, first, second
-        _store(r, {f"command_{name}": value for name, value in fields.items()})
-        while r["command_pending"]:
+        supervisor.offer(taker, fields | {"first": first, "second": second})
+        while taker["pending"]:
             yield 1, 0, NEVER
-        if r["verdict"] != Verdict.OK:
-            raise _Rejected(Verdict(r["verdict"]))
+        if taker["verdict"] != Verdict.OK:
+            raise _Rejected(Verdict(taker["verdict"]))
 
     def _summary(self, index: int) -> int:
-        r = self._channels["r"][index]
-        state = int(r["state"])
-        return _packed_summary(
-            self._plain_summaries[index].item(),
-            waiting=state == State.ARMED or (state == State.RUNNING and bool(r["waiting"])),
-            use_validation=int(self._channels["config"][index]["use_validation"]),
-            line_locked=int(self._shared[0]["line"]["locked"]),
-        )
+        locked = int(self._shared[0]["line"]["locked"])
+        return _packed_summary(self._summaries[index].item(), locked)
 
     def _status(self, index: int) -> bytes:
-        channel, wires, board = (
-            self._channels[index],
-            self._wiring.coils[index],
-            self._wiring.board[0],
-        )
-        r, now = channel["r"], board["now"]
-        counted = min(now, board["reference_until"]) - (now - REFERENCE_WINDOW)
-        own = {
+        wires, board = self._wiring.coils[index], self._wiring.board[0]
+        status = dict(zip(_STATUS, self._statuses[index].item(), strict=True))
+        status["bad_frames"] = self._deframer.bad_frames
+        for name in ("step", "fault_step", "triggers", "bad_frames"):
+            status[name] &= STATUS.largest(name)
+        for name in ("coil_heat", "mosfet_heat"):
+            status[name] >>= HEAT_BUDGET_SHIFT
+        counted = min(board["now"], board["reference_until"]) - (board["now"] - REFERENCE_WINDOW)
+        measured = {
             "period": wires["length"] * wires["feedback_converts"],
             "validation_period": wires["validation_period"] * wires["validation_converts"],
-            "bad_frames": self._decoder.bad_frames & STATUS.largest("bad_frames"),
-            "feedback_delay": channel["feedback"]["round_trip"],
-            "validation_delay": channel["validation"]["round_trip"],
             "reference": max(counted, 0) * board["reference_rate"] / 2,
             "line_period": self._shared[0]["line"]["period"],
         }
-        own |= {name: r[name] & STATUS.largest(name) for name in ("step", "fault_step", "triggers")}
-        shared = {field.name: r[field.name] for field in STATUS if field.name not in own}
-        return framing.pack(STATUS.pack(**own, **shared))
+        return framing.pack(STATUS.pack(**status, **measured))
 
 
 @lru_cache(maxsize=256)
-def _packed_summary(plain: tuple[int, ...], **own: int) -> int:
+def _packed_summary(registers: tuple[int, ...], line_locked: int) -> int:
     """Every reply has one, and it seldom changes."""
-    return frames.SUMMARY.pack(**own, **dict(zip(_PLAIN_SUMMARY, plain, strict=True)))
-
-
-def _store(record: Any, values: dict[str, int]) -> None:
-    for name, value in values.items():
-        record[name] = value
+    fields = dict(zip(_SUMMARY, registers, strict=True))
+    state = fields["state"]
+    fields["waiting"] = state == State.ARMED or (state == State.RUNNING and fields["waiting"])
+    return frames.SUMMARY.pack(**fields, line_locked=line_locked)

@@ -84,7 +84,7 @@ def test_the_ulx3s_pins_agree_with_amaranth_boards(coils):
         if signal.startswith("leds."):
             assert ball == balls("led")[int(label.removeprefix("LED D"))]
         elif label.startswith("J"):
-            assert int(label[3:-1]) not in range(9, 18), "shared with another chip"
+            assert int(label[3:-1]) not in range(11, 18), "shared with another chip"
 
 
 def test_a_ulx3s_coil_keeps_its_pins_and_no_output_becomes_a_bus_of_another_kind():
@@ -127,7 +127,7 @@ def test_four_saturn_coils_are_on_the_authors_four_ports():
 def test_every_choice_of_saturn_pins_uses_each_header_pin_once(coils, port, header):
     pins = Saturn(coils=coils, validation_port=port, trigger_header=header).pins
     labels = [pin.label for signal, pin in pins.items() if not signal.startswith("uart.")]
-    assert len(set(labels)) == len(labels) == {1: 26, 2: 44, 4: 56}[coils]
+    assert len(set(labels)) == len(labels) == {1: 27, 2: 45, 4: 57}[coils]
     assert pins["trigger"].label.startswith(header)
 
 

@@ -1,17 +1,16 @@
 """What a channel adds to its set-point to cancel the field of the mains."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import NDArray
 
 from gateware_amaranth.interface import mains
 from gateware_amaranth.interface.mains import CARRIED_BITS, FADE_BITS, MAINS_HEADER, TERM, TERMS
 from gateware_amaranth.interface.records import Drive
 
-from ..registers import core, wrap
+from ..registers import Record, core, record_of, wrap
 
 #: All zeros is the state after a reset. The first two are the outputs.
-CORRECTION = np.dtype([(name, np.int64) for name in "offset lost strength row_carry carry".split()])
+CORRECTION = record_of("offset lost strength row_carry carry")
 
 _SINE = np.array(mains.SINE)
 _HEADER_MASKS = tuple(MAINS_HEADER.largest(field.name) for field in MAINS_HEADER)
@@ -21,7 +20,7 @@ _CARRY_MASK = (1 << CARRIED_BITS) - 1
 
 
 @core
-def _header(table: Any, bank: int, word: int) -> int:
+def _header(table: NDArray[np.uint32], bank: int, word: int) -> int:
     return int(table[(bank + mains.HEADER_ROW) * TERMS + word]) & _HEADER_MASKS[word]
 
 
@@ -32,7 +31,13 @@ def _part(word: int, place: tuple[int, int]) -> int:
 
 @core
 def correct(
-    r: Any, table: Any, line: Any, enable: int, limit: int, drive: int, setpoint: int
+    r: Record,
+    table: NDArray[np.uint32],
+    line: Record,
+    enable: int,
+    limit: int,
+    drive: int,
+    setpoint: int,
 ) -> None:
     """Finds the offset for the next step's demand. `line` is the lock, at this step's DRDY."""
     if not enable:

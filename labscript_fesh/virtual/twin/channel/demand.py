@@ -1,17 +1,15 @@
 """Holds the set-point, or the open-loop gate, and keeps it inside its limits."""
 
-from typing import Any
-
 from gateware_amaranth.interface.records import Drive
 from gateware_amaranth.interface.registers import RATE_FRACTION
 
-from ..registers import core
+from ..registers import Record, core, record_of
 
-REGISTERS = "drive value fraction change"
+DEMAND = record_of("drive value fraction change")
 
 
 @core
-def take(r: Any, config: Any, drive: int, value: int) -> None:
+def take(r: Record, config: Record, drive: int, value: int) -> None:
     before, continuous = r.value, drive == Drive.CURRENT and r.drive == Drive.CURRENT
     if drive == Drive.CURRENT:
         r.value = min(max(value, 0), config.setpoint_max)
@@ -24,7 +22,7 @@ def take(r: Any, config: Any, drive: int, value: int) -> None:
 
 
 @core
-def slew(r: Any, config: Any, target: int, rate: int) -> None:
+def slew(r: Record, config: Record, target: int, rate: int) -> None:
     rising = target > r.value
     moved = (r.value << RATE_FRACTION | r.fraction) + (rate + 1 if rising else -rate - 1)
     if (moved >> RATE_FRACTION >= target) == rising:

@@ -1,12 +1,10 @@
 """The thermal budgets of the coil and the MOSFETs."""
 
-from typing import Any
-
 from gateware_amaranth.interface import registers
 
-from ..registers import core
+from ..registers import Record, core, record_of
 
-REGISTERS = "coil_heat mosfet_heat"
+HEAT = record_of("coil mosfets")
 #: What `level` gives: past the budget, and past its grace as well.
 HOT, SCORCHED = 1, 2
 
@@ -24,7 +22,7 @@ def _added(heat: int, power: int, cooling: int) -> int:
 
 
 @core
-def add(r: Any, config: Any, current: int) -> None:
+def add(r: Record, config: Record, current: int) -> None:
     drop = max(config.full_current - current, 0)
-    r.coil_heat = _added(r.coil_heat, current * current, config.coil_cooling)
-    r.mosfet_heat = _added(r.mosfet_heat, current * drop, config.mosfet_cooling)
+    r.coil = _added(r.coil, current * current, config.coil_cooling)
+    r.mosfets = _added(r.mosfets, current * drop, config.mosfet_cooling)

@@ -1,19 +1,27 @@
 """Plays the program on the board's time."""
 
-from typing import Any
+import numpy as np
+from numpy.typing import NDArray
 
+from gateware_amaranth.interface.law import MOVE
 from gateware_amaranth.interface.records import PACE_BITS, PACE_GUARD_BITS
 
-from ..registers import core
+from ..registers import Record, core, record_of
 from . import sequencer
 
-REGISTERS = """ahead started joined both_trimmed value_before trim_before
-    paced_drive paced_value sloped trim"""
+PACER = record_of(
+    "drive value sloped trim move",  # The outputs.
+    "ahead started joined both_trimmed value_before trim_before",
+    sequencer=sequencer.SEQUENCER,
+)
+_FRESH = MOVE.pack(fresh=1)
 
 
 @core
-def restart(r: Any) -> None:
-    r.started, r.paced_drive, r.sloped = 0, 0, 0
+def restart(r: Record, first: int, stop: int) -> None:
+    """For the program between those addresses."""
+    r.started, r.drive, r.sloped = 0, 0, 0
+    sequencer.restart(r.sequencer, first, stop)
 
 
 @core
@@ -30,23 +38,27 @@ def _line(before: int, newest: int, ahead: int, period: int) -> int:
 
 
 @core
-def next_value(r: Any, config: Any, memory: Any) -> int:
-    """As `sequencer.next_value`, with the result in `paced_drive`, `paced_value` and `trim`."""
-    r.ahead = r.ahead - r.elapsed if r.started and not r.waiting else -1
-    found = sequencer.VALUE
+def next_value(
+    r: Record, period: int, sample: Record, memory: NDArray[np.uint32], wired: int
+) -> int:
+    """As `sequencer.next_value`. `wired` says that `sample` has an edge of the trigger input."""
+    newest, found, fresh = r.sequencer, sequencer.VALUE, 0
+    head_start = min(sample.clock - sample.trigger_clock, period) if wired else 0
+    r.ahead = r.ahead - sample.elapsed if r.started and not newest.waiting else -1
     while r.ahead < 0:
-        r.value_before, r.trim_before, section = r.program_value, r.program_trim, r.section
-        found = sequencer.next_value(r, memory)
-        afresh = not r.started or r.waiting != 0 or r.section != section
-        r.started, r.ahead = 1, 0 if afresh else r.ahead + config.period
+        r.value_before, r.trim_before, section = newest.value, newest.trim, newest.section
+        found = sequencer.next_value(newest, memory)
+        fresh |= newest.move & _FRESH
+        begins = not r.started or newest.section != section
+        r.started, r.ahead = 1, -head_start if begins else r.ahead + period
         if found == sequencer.VALUE:
-            r.joined, r.paced_drive = r.record_drive == r.paced_drive, r.record_drive
-            r.both_trimmed, r.sloped = not (r.sloped or r.program_sloped), r.program_sloped
-        else:
+            r.joined, r.drive = newest.drive == r.drive, newest.drive
+            r.both_trimmed, r.sloped = not (r.sloped or newest.sloped), newest.sloped
+        if found != sequencer.VALUE or newest.waiting:
             r.ahead = 0
-    r.paced_value, r.trim = r.program_value, r.program_trim
+    r.value, r.trim, r.move = newest.value, newest.trim, newest.move | fresh
     if r.ahead and r.joined:
-        r.paced_value = _line(r.value_before, r.program_value, r.ahead, config.period)
+        r.value = _line(r.value_before, newest.value, r.ahead, period)
         if r.both_trimmed:
-            r.trim = _line(r.trim_before, r.program_trim, r.ahead, config.period)
+            r.trim = _line(r.trim_before, newest.trim, r.ahead, period)
     return found

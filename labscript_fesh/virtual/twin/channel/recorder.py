@@ -1,6 +1,7 @@
 """The recorder."""
 
-from typing import Any
+import numpy as np
+from numpy.typing import NDArray
 
 from gateware_amaranth.interface import samples
 from gateware_amaranth.interface.converters import ADC_BITS, DAC_BITS
@@ -8,11 +9,14 @@ from gateware_amaranth.interface.faults import State
 from gateware_amaranth.interface.samples import HIGH, LINE, LOW, MARKER, MIDDLE, OUTCOME, SUM, Mark
 from gateware_amaranth.interface.words import Word
 
-from ..registers import core, wrap
+from ..registers import Record, core, record_of, wrap
 from . import ring
 
-REGISTERS = """recording overrun blind contiguous tail reported last_feedback last_validation
-    last_recorded_gate sum_count sum_feedback sum_validation sum_gate"""
+RECORDER = record_of(
+    "recording overrun blind contiguous tail reported averages",
+    "last_feedback last_validation last_gate sum_count sum_feedback sum_validation sum_gate",
+    ring=ring.RING,
+)
 _INDEX, _CLOCK, _TRIGGER, _STATE = (MARKER.pack(mark=mark, tag=samples.MARKER_TAG) for mark in Mark)
 _COUNT_MASK = MARKER.largest("value")
 _, _FAULT, _COMPLETED, _WAITING, _SECTION = (OUTCOME.place(field.name)[0] for field in OUTCOME)
@@ -32,11 +36,11 @@ _LOW, _MIDDLE, _HIGH = map(_shape, (LOW, MIDDLE, HIGH))
 
 
 @core
-def restart(r: Any, ring_address: int) -> None:
+def restart(r: Record, ring_address: int) -> None:
     r.recording, r.tail = 1, samples.TAIL_SAMPLES
     r.overrun, r.blind, r.contiguous, r.reported = 0, 0, 0, 0
-    r.last_feedback, r.last_validation, r.last_recorded_gate = 0, 0, 0
-    ring.restart(r, ring_address)
+    r.last_feedback, r.last_validation, r.last_gate = 0, 0, 0
+    ring.restart(r.ring, ring_address)
 
 
 @core
@@ -48,57 +52,70 @@ def _part(shape: tuple[int, int, int], feedback: int, validation: int, gate: int
 
 
 @core
-def _put_sample(r: Any, config: Any, memory: Any, second: int) -> None:
-    a, b = wrap(r.feedback - r.last_feedback, ADC_BITS), wrap(second - r.last_validation, ADC_BITS)
-    gate = wrap(r.gate - r.last_recorded_gate, DAC_BITS)
-    r.last_feedback, r.last_validation, r.last_recorded_gate = r.feedback, second, r.gate
+def _put_sample(
+    r: Record, config: Record, memory: NDArray[np.uint32], values: tuple[int, int, int]
+) -> None:
+    """`values` are the feedback, the validation and the gate."""
+    a, b = (
+        wrap(values[0] - r.last_feedback, ADC_BITS),
+        wrap(values[1] - r.last_validation, ADC_BITS),
+    )
+    gate = wrap(values[2] - r.last_gate, DAC_BITS)
+    r.last_feedback, r.last_validation, r.last_gate = values
     low, both = _LOW[0], _LOW[0] + _MIDDLE[0]
     if wrap(a, both) != a or wrap(b, both) != b:
-        ring.put(r, config, memory, _part(_HIGH, a >> both, b >> both, 0))
+        ring.put(r.ring, config, memory, _part(_HIGH, a >> both, b >> both, 0))
     if wrap(a, low) != a or wrap(b, low) != b or wrap(gate, _LOW[1]) != gate:
-        ring.put(r, config, memory, _part(_MIDDLE, a >> low, b >> low, gate >> _LOW[1]))
-    ring.put(r, config, memory, _part(_LOW, a, b, gate))
+        ring.put(r.ring, config, memory, _part(_MIDDLE, a >> low, b >> low, gate >> _LOW[1]))
+    ring.put(r.ring, config, memory, _part(_LOW, a, b, gate))
 
 
 @core
-def _put_block(r: Any, config: Any, memory: Any) -> None:
+def _put_block(r: Record, config: Record, memory: NDArray[np.uint32]) -> None:
     sums = r.sum_count, r.sum_feedback, r.sum_validation, r.sum_gate
     bits = filled = 0
     for index in range(len(sums)):
         bits |= (sums[index] & ((1 << _BLOCK[index]) - 1)) << filled
         filled += _BLOCK[index]
         while filled >= _SUM_BITS:
-            ring.put(r, config, memory, _SUM | bits & ((1 << _SUM_BITS) - 1))
+            ring.put(r.ring, config, memory, _SUM | bits & ((1 << _SUM_BITS) - 1))
             bits, filled = bits >> _SUM_BITS, filled - _SUM_BITS
-    ring.put(r, config, memory, _SUM | bits)
+    ring.put(r.ring, config, memory, _SUM | bits)
 
 
 @core
-def _outcome(r: Any) -> int:
-    waiting = r.state == State.RUNNING and r.waiting != 0
-    flags = r.completed << _COMPLETED | waiting << _WAITING | r.section << _SECTION
-    return r.state | r.fault << _FAULT | flags
+def _outcome(supervisor: Record, fault: int, at_wait: bool, section: int) -> int:
+    flags = supervisor.completed << _COMPLETED | at_wait << _WAITING | section << _SECTION
+    return supervisor.state | fault << _FAULT | flags
 
 
 @core
-def record(r: Any, config: Any, memory: Any, triggered: bool, wired: bool, locked: int) -> None:
+def record(
+    r: Record, channel: Record, memory: NDArray[np.uint32], at_wait: bool, locked: int
+) -> None:
+    """It reads from nearly every core, so it takes the whole `channel`."""
     if not r.recording:
         return
-    second = r.value if config.record_setpoint else r.validation
-    running = r.state == State.RUNNING
-    live = running or r.state == State.ARMED or r.state == State.STOPPING
-    in_tail = not live and r.fault != 0 and r.tail != 0
-    wanted = in_tail or r.state == State.STOPPING or r.wanted != 0
-    outcome, room = _outcome(r), ring.room(r, config, memory)
+    config, sample, supervisor = channel.config, channel.sampler, channel.supervisor
+    program, fault, gate = channel.pacer.sequencer, channel.guard.fault, channel.guard.gate
+    second = channel.demand.value if config.record_setpoint else sample.validation
+    triggered = supervisor.triggered != 0
+    running = supervisor.state == State.RUNNING
+    live = running or supervisor.state == State.ARMED or supervisor.state == State.STOPPING
+    in_tail = not live and fault != 0 and r.tail != 0
+    wanted = in_tail or supervisor.state == State.STOPPING or supervisor.wanted != 0
+    outcome = _outcome(supervisor, fault, at_wait, program.section)
+    room = ring.room(r.ring, config, memory)
     changed, can_sample = outcome != r.reported, room >= samples.SAMPLE_ROOM
-    summed = wanted and running and r.average != 0
+    summed = wanted and running and program.average != 0
     kept = wanted and not summed and can_sample
-    full = r.new_block != 0 or r.sum_count == r.average
+    full = r.averages != program.averages or r.sum_count == program.average
     closing = r.sum_count != 0 and (changed or full or not summed)
-    tick = running and not r.step & (samples.CLOCK_STEPS - 1)
+    tick = running and not supervisor.step & (samples.CLOCK_STEPS - 1)
     begins = (kept and not r.contiguous) or (summed and not r.sum_count)
-    line = can_sample and (r.line_rose != 0 or (not r.reported and live and locked != 0))
-    r.recording, r.reported, r.contiguous, r.new_block = live or in_tail, outcome, kept, 0
+    line = can_sample and (sample.line_rose != 0 or (not r.reported and live and locked != 0))
+    r.recording, r.reported, r.contiguous = live or in_tail, outcome, kept
+    r.averages = program.averages
     r.tail = samples.TAIL_SAMPLES if live else r.tail - 1
     event = changed or triggered or line or (can_sample and (tick or begins)) or not r.recording
 
@@ -106,27 +123,30 @@ def record(r: Any, config: Any, memory: Any, triggered: bool, wired: bool, locke
         r.blind, r.overrun = 1, 1
     else:
         if event or (closing and can_sample):
-            ring.put(r, config, memory, _INDEX | r.step & _COUNT_MASK)
+            ring.put(r.ring, config, memory, _INDEX | supervisor.step & _COUNT_MASK)
         if event:
-            ring.put(r, config, memory, _CLOCK | r.clock & _COUNT_MASK)
+            ring.put(r.ring, config, memory, _CLOCK | sample.clock & _COUNT_MASK)
         if triggered:
-            at = r.trigger_clock if wired else r.clock
-            ring.put(r, config, memory, _TRIGGER | at & _COUNT_MASK)
+            at = sample.trigger_clock if supervisor.wired else sample.clock
+            ring.put(r.ring, config, memory, _TRIGGER | at & _COUNT_MASK)
         if changed:
-            ring.put(r, config, memory, _STATE | outcome)
+            ring.put(r.ring, config, memory, _STATE | outcome)
         if line:
-            ring.put(r, config, memory, _LINE | r.line_clock & _LINE_MASK)
+            ring.put(r.ring, config, memory, _LINE | sample.line_clock & _LINE_MASK)
         if closing and can_sample:
             _put_block(r, config, memory)
         if kept:
-            _put_sample(r, config, memory, second)
+            _put_sample(r, config, memory, (sample.feedback, second, gate))
         if config.history_words:
-            for word in (r.feedback & _ADC_MASK, second & _ADC_MASK, r.gate):
-                ring.remember(r, config, memory, word)
+            for word in (sample.feedback & _ADC_MASK, second & _ADC_MASK, gate):
+                ring.remember(r.ring, config, memory, word)
         r.overrun |= ((wanted and not summed) or closing) and not can_sample
 
     if closing:
         r.sum_count, r.sum_feedback, r.sum_validation, r.sum_gate = 0, 0, 0, 0
     if summed:
-        r.sum_count, r.sum_gate = r.sum_count + 1, r.sum_gate + r.gate
-        r.sum_feedback, r.sum_validation = r.sum_feedback + r.feedback, r.sum_validation + second
+        r.sum_count, r.sum_gate = r.sum_count + 1, r.sum_gate + gate
+        r.sum_feedback, r.sum_validation = (
+            r.sum_feedback + sample.feedback,
+            r.sum_validation + second,
+        )

@@ -1,18 +1,20 @@
 """A read of an ADC whose data may come late, and the measurement of that delay."""
 
-from typing import Any
-
 from gateware_amaranth.interface import converters as chips
 from gateware_amaranth.interface.converters import ADC_BITS, SETTLING_READS
 
-from ..registers import core, record_of, wrap
+from ..registers import Record, core, record_of, wrap
 
 ADC = record_of("round_trip late delay latest reads odd")
 _data_delay = core(chips.data_delay)
 
 
+def measure_again(r: Record) -> None:
+    r["reads"] = r["latest"] = 0
+
+
 @core
-def read(r: Any, code: int, wire_delay: int, divider: int, invert: int) -> int:
+def read(r: Record, code: int, wire_delay: int, divider: int, invert: int) -> int:
     """The code as the gateware gets it. `r.delay` is the cycles by which this read is put off."""
     word, arrival = code & ((1 << ADC_BITS) - 1), wire_delay + 1
     r.delay = _data_delay(r.round_trip, divider)

@@ -1,47 +1,45 @@
 """The lock to the mains. Between edges its phase is a straight line, so no cycle is stepped."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import NDArray
 
 from gateware_amaranth.interface import mains
 from gateware_amaranth.interface.mains import ERROR_BITS, PHASE_BITS, WINDOW_BITS
 
-from ..registers import core, wrap
+from ..registers import Record, core, record_of, wrap
 
 #: All zeros is the state after a reset, but for `next`. Times are absolute clock cycles.
-MAINS_LOCK = np.dtype(
-    [
-        (name, np.int64)
-        for group in (
-            "phase locked fast period edge_at",  # The outputs. `edge_at` is the latest strobe's.
-            "next base base_at frequency measured_at confirmed_at edges strayed",
-        )
-        for name in group.split()
-    ]
+MAINS_LOCK = record_of(
+    "phase locked fast period edge_at",  # The outputs. `edge_at` is the latest strobe's.
+    "next base base_at frequency measured_at confirmed_at edges strayed",
 )
 _TURN_MASK = (1 << PHASE_BITS) - 1
 
 
+def restart(r: Record, rises: NDArray[np.int64], now: int) -> None:
+    """After a reset it has seen none of the earlier edges."""
+    r["next"] = np.searchsorted(rises, now)
+
+
 @core
-def _phase(r: Any, cycle: int) -> int:
+def _phase(r: Record, cycle: int) -> int:
     return (r.base + r.frequency * ((cycle - r.base_at) & _TURN_MASK)) & _TURN_MASK
 
 
 @core
-def _coast(r: Any, cycle: int) -> None:
+def _coast(r: Record, cycle: int) -> None:
     if r.locked and cycle >= r.confirmed_at + mains.COAST_CYCLES:
         r.locked = r.edges = 0
 
 
 @core
-def _interval(r: Any, cycle: int) -> int:
+def _interval(r: Record, cycle: int) -> int:
     since = cycle - r.measured_at
     return since if r.measured_at and since < 1 << mains.SILENT_BITS else 0
 
 
 @core
-def _take_edge(r: Any, rise: int) -> None:
+def _take_edge(r: Record, rise: int) -> None:
     measured_at, now = rise + mains.FILTER_CYCLES, rise + mains.EDGE_DELAY
     error = wrap(_phase(r, rise) >> (PHASE_BITS - ERROR_BITS), ERROR_BITS)
     r.period = _interval(r, measured_at)
@@ -64,7 +62,7 @@ def _take_edge(r: Any, rise: int) -> None:
 
 
 @core
-def follow(r: Any, rises: Any, cycle: int) -> None:
+def follow(r: Record, rises: NDArray[np.int64], cycle: int) -> None:
     """Brings the outputs to what they show in `cycle`, which must not go back.
 
     `rises` has the cycles in which the input is first high, in order, from index `r.next`. Each

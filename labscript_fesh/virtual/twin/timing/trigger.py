@@ -1,16 +1,14 @@
 """The trigger input."""
 
-from typing import Any
-
 from ...wires import TRIGGER_CYCLES
-from ..registers import core
+from ..registers import Record, core
 
 #: The glitch filter makes the trigger this many cycles slower than DRDY.
 _FILTER_CYCLES = 5
 
 
 @core
-def edge_between(board: Any, falling: int, first: int, stop: int) -> int:
+def edge_between(board: Record, falling: int, first: int, stop: int) -> int:
     """The cycle of the latest edge from `first` up to `stop`, or -1."""
     lag = _FILTER_CYCLES + falling * TRIGGER_CYCLES
     for pulse in (board.trigger_at, board.earlier_trigger_at):
