@@ -74,14 +74,7 @@ class FieldCalibration:
         current, field = table["current"], table["field"]
         sigma = field_uncertainty(**table)
         calibration = cls(*fit_line(current, field, sigma)[0])
-        miss = np.abs(field - calibration.gauss(current))
-        excess = miss - np.maximum(_MAX_BEND * np.ptp(field), 0 if sigma is None else 5 * sigma)
-        if excess.max() > 0:
-            worst = excess.argmax()
-            raise InputError(
-                f"the points are not on a straight line: {field[worst]:g} G at {current[worst]:g} "
-                f"A is {miss[worst]:.3g} G from the best one; mend or remove the wrong row"
-            )
+        require_straight(calibration, current, field, sigma)
         return calibration
 
     def save(self, path: str | PathLike[str], comments: Iterable[str] = ()) -> None:
@@ -96,6 +89,23 @@ class FieldCalibration:
     def amps(self, gauss: ArrayLike) -> Any:
         """A number for a number, and an array for an array."""
         return (np.asarray(gauss, dtype=float) - self.offset_gauss) / self.gauss_per_amp
+
+
+def require_straight(
+    line: FieldCalibration,
+    current: NDArray[np.float64],
+    field: NDArray[np.float64],
+    sigma: NDArray[np.float64] | None,
+) -> None:
+    miss = np.abs(field - line.gauss(current))
+    excess = miss - np.maximum(_MAX_BEND * np.ptp(field), 0 if sigma is None else 5 * sigma)
+    if excess.max() > 0:
+        worst = excess.argmax()
+        raise InputError(
+            f"the points are not on a straight line: {field[worst]:g} G at {current[worst]:g} A is "
+            f"{miss[worst]:.3g} G from the best one; mend or remove the wrong point, and check "
+            "that each field has its sign"
+        )
 
 
 def field_uncertainty(

@@ -28,8 +28,10 @@ TRANSITION = ("Rb87", (1, -1), (2, 0))  # The atom, and (F, mF) of both states.
 FREQUENCY = "rf_frequency"  # The global that is scanned, in hertz.
 PULSE_TIME = "rf_pulse_time"  # The global with the pulse's length, in seconds.
 SIGNAL = ("atoms", "transferred_fraction")  # Your routine, and its result that shows the line.
-# Picks the field where two give the same frequency. None takes the shots' present calibration.
+# Gives the field its sign, and picks it where two give the same frequency. None takes the shots'
+# present calibration.
 ROUGH_GAUSS_PER_AMP = None
+RABI_FREQUENCY = None  # Roughly, in hertz. It helps with lines that are near the end of a scan.
 SAME_SETPOINT = 0.005  # Set-points within this many amperes count as one.
 OUTPUT = "field_fitted.csv"  # Written beside the newest shot. Check it, then copy it into use.
 
@@ -43,8 +45,9 @@ def column(frame: pandas.DataFrame, name: str | tuple[str, str], cure: str) -> n
 
 
 def good_shots(frame: pandas.DataFrame) -> pandas.DataFrame:
+    cure = "run single_shot.py, and set LABEL to that of an acquire() around the pulse"
     results = {
-        name: column(frame, ("single_shot", f"{LABEL}_{name}"), "run single_shot.py, and set LABEL")
+        name: column(frame, ("single_shot", f"{LABEL}_{name}"), cure)
         for name in ("setpoint", "ok", "simulated")
     }
     shots = pandas.DataFrame(
@@ -71,15 +74,35 @@ def good_shots(frame: pandas.DataFrame) -> pandas.DataFrame:
     return shots.assign(setpoint=levels.groupby(same).transform("mean"))
 
 
+def with_signs(current, size, uncertainty, rough) -> np.ndarray:
+    """The atoms measure the field's size. The `rough` fields give it its sign."""
+    if np.isnan(rough).any():
+        print("With no ROUGH_GAUSS_PER_AMP, the field is taken to rise.", file=sys.stderr)
+        rough = np.where(np.isnan(rough), current, rough)
+    field = np.copysign(size, rough)
+    if np.unique(current).size < 3:
+        return field
+
+    def misfit(fields: np.ndarray) -> float:
+        return fit_field(current, fields, uncertainty).reduced_chi_squared
+
+    # They may have the wrong sign near zero, so try each place where the field could cross it.
+    crossed = min((np.where(current < at, -size, size) for at in np.unique(current)), key=misfit)
+    return crossed * np.sign(crossed @ rough) if misfit(crossed) < misfit(field) / 10 else field
+
+
 def analyse(frame: pandas.DataFrame) -> None:
     shots = good_shots(frame)
     simulated = shots["simulated"].any()
     points, newest = [], None
     scans = shots.groupby(["sequence", "setpoint", "pulse_time"], sort=False)
     for (_, current, pulse_time), scan in scans:
-        near = abs(scan["gauss"].mean()) if scan["gauss"].notna().any() else None
+        rough = scan["gauss"].mean()
+        near = None if np.isnan(rough) else abs(rough)
         try:
-            newest = fit_rabi(scan["frequency"], scan["signal"], pulse_time)
+            newest = fit_rabi(
+                scan["frequency"], scan["signal"], pulse_time, rabi_frequency=RABI_FREQUENCY
+            )
             field = field_from_frequency(newest.centre, *TRANSITION, near_gauss=near)
         except FeshError as error:
             cure = " (set ROUGH_GAUSS_PER_AMP)" if "near_gauss" in str(error) else ""
@@ -87,17 +110,22 @@ def analyse(frame: pandas.DataFrame) -> None:
             continue
         uncertainty = newest.centre_uncertainty / abs(field_sensitivity(field, *TRANSITION))
         day = (scan["time"].mean() - shots["time"].min()) / pandas.Timedelta(days=1)
-        points.append((current, field, uncertainty, day))
+        points.append((current, field, uncertainty, day, rough))
     if newest:
         plot_rabi(plt.figure(), newest, simulated)
     if len({current for current, *_ in points}) < 2:
         raise FeshError("A calibration needs a line at two set-points or more: scan another.")
 
-    current, field, uncertainty, days = np.transpose(points)
+    current, size, uncertainty, days, rough = np.transpose(points)
+    field = with_signs(current, size, uncertainty, rough)
     # Within one day, a drift per month would be noise.
     fit = fit_field(current, field, uncertainty, days if np.ptp(days) > 0.5 else None)
     plot_field_fit(plt.figure(), fit, simulated)
-    path = Path(frame["filepath"].iloc[-1]).parent / OUTPUT
+    # lyse keeps the results of deleted shots, but their folder may be gone too.
+    folders = [Path(path).parent for path in frame["filepath"] if Path(path).parent.exists()]
+    if not folders:
+        raise FeshError(f"The shots' folder is gone, so {OUTPUT} was not written.")
+    path = folders[-1] / OUTPUT
     fit.save(path, "From simulated shots" if simulated else "")
     print(*fit.describe(), f"Saved as {path}", sep="\n")
 

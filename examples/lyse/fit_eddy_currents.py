@@ -28,9 +28,20 @@ OUTPUT = "eddy_currents_fitted.csv"  # Written beside the shots. Check it, then 
 plt.rcParams["figure.figsize"] = 8, 7
 
 
+def newest_readable(points: list[analysis.FieldPoint]) -> tuple:
+    """A point, and both traces of one of its shots."""
+    for point in reversed(points):
+        for path in reversed(point.paths):
+            try:
+                return point, *(analysis.load_shot(path, each) for each in (NAMES["label"], CHANGE))
+            except FeshError as error:
+                cause = error
+                print(f"Passed over a trace: {error}", file=sys.stderr)
+    raise cause
+
+
 def analyse(points: list[analysis.FieldPoint]) -> None:
-    last = points[-1]
-    probe, shot = (analysis.load_shot(last.paths[-1], each) for each in (NAMES["label"], CHANGE))
+    last, probe, shot = newest_readable(points)
     change_time = probe.t.mean() - last.pulse_time / 2 - last.value
     # What really flowed includes the planned path, and any correction that was on.
     fit = analysis.fit_eddy_currents(
@@ -49,10 +60,8 @@ def analyse(points: list[analysis.FieldPoint]) -> None:
 
 
 try:
-    with warnings.catch_warnings(record=True, action="always") as notes:
-        points = analysis.measured_fields(lyse.data(), DELAY, TRANSITION, **NAMES)
-    for note in notes:
-        print(note.message, file=sys.stderr)
-    analyse(points)
+    with warnings.catch_warnings(action="always", category=analysis.AnalysisWarning):
+        warnings.showwarning = lambda note, *_: print(note, file=sys.stderr)
+        analyse(analysis.measured_fields(lyse.data(), DELAY, TRANSITION, **NAMES))
 except FeshError as error:
     print(error, file=sys.stderr)

@@ -6,6 +6,7 @@ correction on, the new file is an improved one. Check each name below against yo
 
 import sys
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import lyse
@@ -28,11 +29,19 @@ OUTPUT = "mains_fitted.csv"  # Written beside the shots. Check it, then copy it 
 plt.rcParams["figure.figsize"] = 8, 7
 
 
+def readable(paths: tuple[str, ...]) -> Iterator[analysis.Shot]:
+    for path in paths:
+        try:
+            yield analysis.load_shot(path, NAMES["label"])
+        except FeshError as error:
+            print(f"Passed over a trace: {error}", file=sys.stderr)
+
+
 def analyse(points: list[analysis.FieldPoint]) -> None:
     pulse_time, delays, frequencies = points[0].pulse_time, [], []
     for point in points:
         # The correction follows the controller's own line input, so that is what delays count from.
-        shots = [analysis.load_shot(path, NAMES["label"]) for path in point.paths]
+        shots = list(readable(point.paths))
         turns = [s.line_delay(s.t.mean() - pulse_time / 2) * s.line_frequency for s in shots]
         phasor = np.exp(2j * np.pi * np.array(turns)).mean()
         if not abs(phasor) > 0.99:
@@ -60,10 +69,8 @@ def analyse(points: list[analysis.FieldPoint]) -> None:
 
 
 try:
-    with warnings.catch_warnings(record=True, action="always") as notes:
-        points = analysis.measured_fields(lyse.data(), DELAY, TRANSITION, **NAMES)
-    for note in notes:
-        print(note.message, file=sys.stderr)
-    analyse(points)
+    with warnings.catch_warnings(action="always", category=analysis.AnalysisWarning):
+        warnings.showwarning = lambda note, *_: print(note, file=sys.stderr)
+        analyse(analysis.measured_fields(lyse.data(), DELAY, TRANSITION, **NAMES))
 except FeshError as error:
     print(error, file=sys.stderr)

@@ -29,7 +29,9 @@ plt.rcParams["figure.figsize"] = 8, 7
 
 def spectrum_of(shot, window, per_amp):
     if not shot.ok:
-        raise FeshError(f"the shot failed: {shot.error or 'its record is incomplete'}")
+        raise FeshError(
+            f"the shot failed: {shot.error or shot.missed or 'its record is incomplete'}"
+        )
     window = window or steady_window(shot.t, shot.setpoint)
     return noise_spectrum(shot.t, shot.witness * per_amp, window, RESOLUTION)
 
@@ -53,9 +55,12 @@ def analyse(paths: list[str], label: str) -> None:
         return
     baseline = None
     if BASELINE:
-        shot = load_shot(BASELINE, LABEL or coil)
-        baseline = spectrum_of(shot, None, per_amp)
-        simulated |= shot.simulated
+        try:
+            shot = load_shot(BASELINE, LABEL or coil)
+            baseline = spectrum_of(shot, None, per_amp)
+            simulated |= shot.simulated
+        except FeshError as error:
+            print(f"Left out the baseline: {error}", file=sys.stderr)
     plot_noise(plt.figure(), spectra, UNIT, baseline, simulated)
 
 

@@ -26,7 +26,9 @@ def analyse(run: lyse.Run, label: str) -> None:
     except FeshError as error:
         print(f"{label}: {error}", file=sys.stderr)
         # A mean from another window must not pass for the one that was asked for.
-        results = {name: getattr(shot, name) for name in ("ok", "fault", "error", "simulated")}
+        results = {
+            name: getattr(shot, name) for name in ("ok", "fault", "error", "missed", "simulated")
+        }
     with run.open("r+"):
         for name, value in results.items():
             run.save_result(f"{label}_{name}", value)
@@ -36,7 +38,9 @@ def analyse(run: lyse.Run, label: str) -> None:
         window = results["window_start"], results["window_end"]
         print(f"{label}: {results['mean']:.5f} A, {results['rms'] * 1e3:.3g} mA rms")
     if not shot.ok:
-        print(f"{label}: {shot.error or 'the record is incomplete'}", file=sys.stderr)
+        print(
+            f"{label}: {shot.error or shot.missed or 'the record is incomplete'}", file=sys.stderr
+        )
     figure = plt.figure()  # With no name: lyse 3.3 crashes on a named figure.
     plot_shot(figure, shot, window)
     if SAVE_PNG:

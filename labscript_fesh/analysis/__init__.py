@@ -1,5 +1,7 @@
 """What a lyse routine imports (docs/analysis.md). Nothing here imports lyse or Qt."""
 
+from ..coil.eddy import EddyCurrents
+from ..coil.mains import Mains
 from .allan import AllanDeviation, Stability, allan_deviation, stability
 from .breit_rabi import field_from_frequency, field_sensitivity, frequency_from_field
 from .eddy_fit import EddyFit, fit_eddy_currents
@@ -18,10 +20,12 @@ from .summary import settling_time, steady_window, summarise, window_statistics
 __all__ = [
     "AllanDeviation",
     "AnalysisWarning",
+    "EddyCurrents",
     "EddyFit",
     "FieldFit",
     "FieldPoint",
     "Line",
+    "Mains",
     "MainsFit",
     "RabiFit",
     "Shot",

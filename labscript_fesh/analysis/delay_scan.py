@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
+from .evidence import Belief, believe, widening
 from .inputs import Array, columns, finite
 
 #: A term has two parameters. Noise lowers chi-squared by this much one time in a hundred.
@@ -70,9 +71,36 @@ class Scan:
 
     def scatter(self, chi_squared: float, parameters: int) -> float:
         """By how much variances must grow to explain the residuals."""
+        return max(chi_squared / max(len(self.fields) - parameters, 1), self._least_noise())
+
+    def _least_noise(self) -> float:
         rounding = (1e3 * np.spacing(np.abs(self.fields).max())) ** 2
-        reduced = chi_squared / max(len(self.fields) - parameters, 1)
-        return max(reduced, 1.0 if self._stated else rounding)
+        return 1.0 if self._stated else float(rounding)
+
+    def error_growth(self, chi_squared: float, parameters: int) -> float:
+        """By how much the variances of the results must grow."""
+        scatter = self.scatter(chi_squared, parameters)
+        return (
+            scatter
+            * widening(len(self.fields) - parameters, scatter if self._stated else None) ** 2
+        )
+
+    def leakage(self, basis: Array, unseen: Array, belief: Belief) -> Array:
+        """The covariance that terms which were left out of a fit add to the weights of `basis`."""
+        leaks = np.column_stack([self.solve(basis, term)[0] for term in unseen.T])
+        return leaks @ (belief.covariance + np.outer(belief.mean, belief.mean)) @ leaks.T
+
+    def believe(
+        self,
+        fixed: Array,
+        terms: Array,
+        sizes: Array,
+        values: Array,
+        rows: NDArray[np.bool_] | slice = slice(None),
+    ) -> Belief:
+        """What these rows of the scan say of the weights of `terms`; see `evidence.believe`."""
+        fixed, terms = ((each / self.sigma[:, None])[rows] for each in (fixed, terms))
+        return believe(fixed, terms, sizes, (values / self.sigma)[rows], self._least_noise())
 
     def significant(self, before: float, after: float, parameters: int, tries: int = 1) -> bool:
         """Whether the best of `tries` further terms lowers chi-squared by more than chance."""

@@ -24,7 +24,8 @@ from ..coil.eddy import (
 )
 from ..errors import InputError
 from .delay_scan import Scan, ScanFit
-from .inputs import Array, columns, finite
+from .evidence import SURE
+from .inputs import Array, columns, finite, warn
 
 _SHAPES: dict[str, Callable[[Array], Array]] = {
     "linear": lambda x: x,
@@ -36,6 +37,12 @@ _INSTANT = 1e-10
 #: Time constants are sought from the first delay over this, to the last delay times this.
 _REACH = 3.0
 _PER_DECADE = 24
+#: The strongest harmonics of either grid.
+_MAINS_HERTZ = (50, 60, 150, 180)
+#: Of a fraction. A correction of more than twice the truth leaves more than there was.
+_MOST_RELATIVE_ERROR = 0.5
+#: The metal may also have terms beyond that reach, by this much in their logarithm.
+_UNSEEN = math.log(3)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -80,7 +87,7 @@ def fit_eddy_currents(
     weighting: str = "flat",
     max_terms: int = MOST_TERMS,
 ) -> EddyFit:
-    """Takes as many terms as the data support.
+    """Takes as many terms as the data support, and only if they show them to be an improvement.
 
     The script changed the field by `step` gauss over `duration`, with the correction `applied` on.
     Each delay runs from the end of that change to the start of the probe pulse. In place of these,
@@ -104,27 +111,38 @@ def fit_eddy_currents(
 
     model = _Model(scan, *path)
     logs = model.choose(max_terms)
-    solution, chi_squared = model.fit(logs)
-    fractions, parameters = solution[1:], 2 * len(logs) + 1
-    slopes = np.column_stack([model.basis(logs), model.lags(logs, 1).T * fractions])
-    variances = np.diag(scan.covariance(slopes)) * scan.scatter(chi_squared, parameters)
-    fraction_errors, log_errors = np.sqrt(variances[1:]).reshape(2, -1)
-    model.require(logs, fraction_errors / np.abs(fractions))
+    fractions = model.fit(logs)[0][1:]
+    model.require(logs, model.errors(fractions, logs)[0] / np.abs(fractions))
     try:
         found = EddyCurrents(fractions, np.exp(logs))
     except InputError as error:
         raise InputError(f"the fit makes no sense, so check the step's size: {error}") from None
-
-    def curve(at: ArrayLike) -> Array:
-        return solution[0] + model.level + model.probed(found, at)
-
+    if not model.shows_improvement(found, terms):
+        doubt = (
+            "the scan cannot show that its correction would be an improvement, as noise or other "
+            "terms could look the same: start sooner, go on until the field is steady, and take "
+            "more delays, evenly in their logarithm"
+        )
+        if terms is None:
+            raise InputError(doubt)
+        warn(f"{doubt}. The applied correction is kept as it is")
+        found = terms
+    if found.fraction.sum() < 0:
+        warn(
+            "the fitted field runs ahead of the current, which eddy currents hardly do: check the "
+            "signs of the step and of the fields, since a wrong one doubles the error"
+        )
+    fraction_errors, log_errors = model.errors(found.fraction, np.log(found.time_constant))
+    offset = float(
+        np.average(scan.fields - model.probed(found, scan.delays), weights=scan.sigma**-2)
+    )
     return EddyFit(
         eddy_currents=found,
         fraction_uncertainty=fraction_errors,
         time_constant_uncertainty=log_errors * found.time_constant,
-        offset=float(solution[0] + model.level),
+        offset=offset,
         refined=terms is not None,
-        **scan.results(curve, parameters),
+        **scan.results(lambda at: offset + model.probed(found, at), 2 * len(logs) + 1),
     )
 
 
@@ -133,9 +151,8 @@ class _Model:
 
     def __init__(self, scan: Scan, times: Array, gauss: Array) -> None:
         self._scan, self._times, self._gauss = scan, times, gauss
-        drive = scan.probed(lambda t: np.interp(t, times, gauss), scan.delays)
-        self.level = float(np.median(scan.fields - drive))
-        self._values = scan.fields - drive - self.level
+        self._drive = scan.probed(lambda t: np.interp(t, times, gauss), scan.delays)
+        self._values = scan.fields - self._drive - np.median(scan.fields - self._drive)
 
         different = np.unique(scan.delays)
         first = max(different[0], different[1] / _REACH) + scan.pulse_time / 2
@@ -143,12 +160,60 @@ class _Model:
         longest = max(min(different[-1] * _REACH, LONGEST_TIME), 2 * shortest)
         count = math.ceil(_PER_DECADE * math.log10(longest / shortest)) + 4
         self._grid = np.linspace(math.log(shortest * 1.001), math.log(longest / 1.001), count)
-        lags = [
-            (self.probed(EddyCurrents(0.5, tau), scan.delays) - drive) / 0.5
-            for tau in np.exp(self._grid)
-        ]
-        #: What a whole fraction adds to each point, against the logarithm of its time constant.
-        self.lags = interpolate.make_interp_spline(self._grid, lags, k=5)
+        #: A smooth stand-in for `_lags`, which is quick enough to search with.
+        self.lags = interpolate.make_interp_spline(self._grid, self._lags(self._grid), k=5)
+
+    def _lags(self, logs: Array) -> Array:
+        """What a whole fraction adds to each point, with a row for each time constant."""
+        times = np.exp(logs).clip(SHORTEST_TIME, LONGEST_TIME)
+        halves = [self.probed(EddyCurrents(0.5, time), self._scan.delays) for time in times]
+        return (np.array(halves) - self._drive) / 0.5
+
+    def errors(self, fractions: Array, logs: Array) -> tuple[Array, Array]:
+        """The standard errors of these terms' fractions and logarithms."""
+        lags, step = self._lags(logs), 0.01
+        by_log = (self._lags(logs + step) - self._lags(logs - step)) / (2 * step)
+        slopes = np.column_stack([np.ones(len(self._values)), lags.T, by_log.T * fractions])
+        left = self._values - fractions @ lags
+        scan, chi_squared = self._scan, self._scan.solve(slopes[:, :1], left)[1]
+        covariance = scan.covariance(slopes) * scan.error_growth(chi_squared, slopes.shape[1])
+        # In shots that wait for the line, the mains moves neighbouring points alike.
+        angles = math.tau * np.outer(scan.delays, _MAINS_HERTZ)
+        waves = np.hstack([np.sin(angles), np.cos(angles)])
+        if len(left) > slopes.shape[1] + 2:
+            mains = scan.believe(slopes, waves, np.ones(waves.shape[1]), left)
+            covariance += scan.leakage(slopes, waves, mains)
+        errors = np.sqrt(np.diag(covariance)[1:])
+        return errors[: len(logs)], errors[len(logs) :]
+
+    def shows_improvement(self, found: EddyCurrents, applied: EddyCurrents | None) -> bool:
+        """Whether a step would settle better with `found`, whatever other terms there may be.
+
+        Each decade of time counts alike, over the scan and as long as `applied` acts.
+        """
+        fractions, logs = found.fraction, np.log(found.time_constant)
+        values, slowest = self._values, -math.inf
+        if applied is not None:
+            fractions = np.append(fractions, -applied.fraction)
+            logs = np.append(logs, np.log(applied.time_constant))
+            slowest = math.log(applied.time_constant.max())
+            values = values - applied.fraction @ self._lags(np.log(applied.time_constant))
+        others = np.arange(self._grid[0] - _UNSEEN, self._grid[-1] + _UNSEEN, math.log(2))
+        others = others[(others > math.log(SHORTEST_TIME)) & (others < math.log(LONGEST_TIME))]
+        logs, change = np.append(logs, others), np.append(fractions, np.zeros(len(others)))
+        constant, lags = np.ones((len(values), 1)), self._lags(logs).T
+        delays = self._scan.delays
+        # One bad line at either end of the scan would pass for a term, so each is left out once.
+        for rows in (delays != delays.min(), delays != delays.max()):
+            first = max(math.log(delays[rows].min() + _INSTANT), self._grid[0])
+            last = max(math.log(delays[rows].max()), slowest)
+            decays = np.exp(-np.exp(np.linspace(first, last, 100) - logs[:, None]))
+            # What has not changed by the end is part of the steady field.
+            decays -= decays[:, -1:]
+            belief = self._scan.believe(constant, lags, np.ones(len(logs)), values, rows)
+            if belief.chance_of_improvement(change, decays @ decays.T) < SURE:
+                return False
+        return True
 
     def probed(self, terms: EddyCurrents, delays: ArrayLike) -> Array:
         def field(moments: Array) -> Array:
@@ -191,7 +256,7 @@ class _Model:
                 cure = "it is over before the first delays, so start the scan sooner"
             elif log > self._grid[-1] - 0.01:
                 cure = "the field still drifts at the last delay, so go on to longer ones"
-            elif not error < 1:
+            elif not error < _MOST_RELATIVE_ERROR:
                 cure = "spread more delays evenly in their logarithm, or lower max_terms"
             else:
                 continue

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..calibration import FieldCalibration, field_uncertainty, fit_line
+from ..calibration import FieldCalibration, field_uncertainty, fit_line, require_straight
 from ..errors import InputError
+from .evidence import widening
 from .inputs import Array, columns, finite
 
 _DAYS_PER_MONTH = 365.25 / 12
@@ -32,6 +33,8 @@ class FieldFit:
     #: None unless the days can be told apart from the currents.
     drift_gauss_per_month: float | None
     drift_uncertainty: float | None
+    #: Whether `uncertainty` was given.
+    _stated: bool = True
 
     @property
     def residuals(self) -> Array:
@@ -64,7 +67,9 @@ class FieldFit:
         return lines
 
     def save(self, path: str | PathLike[str], comment: str = "") -> None:
-        """Writes the file that `field_calibration=` reads."""
+        """Writes the file that `field_calibration=` reads, unless the points are on no line."""
+        stated = self.uncertainty if self._stated else None
+        require_straight(self.calibration, self.current, self.field, stated)
         self.calibration.save(path, [comment, *self.describe()])
 
 
@@ -89,23 +94,28 @@ def fit_field(
         scatter = max(math.sqrt(np.sum(residuals**2) / free), np.spacing(np.abs(field).max()))
         sigma, covariance = np.full_like(field, scatter), covariance * scatter**2
     chi_squared = float(np.sum((residuals / sigma) ** 2) / free) if free else math.nan
-    drift = None, None
+    stated = uncertainty is not None
+    covariance *= np.fmax(chi_squared, 1.0) * widening(free, chi_squared if stated else None) ** 2
+    drift = drift_error = None
     if days is not None:
         days = columns(field=field, days=days)[1]
+        drift, drift_error = _drift(current, residuals, sigma, days, stated)
     return FieldFit(
         FieldCalibration(slope, offset),
-        covariance * np.fmax(chi_squared, 1.0),
+        covariance,
         current,
         field,
         sigma,
         days,
         chi_squared,
-        *(drift if days is None else _drift(current, residuals, sigma, days, uncertainty is None)),
+        drift,
+        drift_error,
+        stated,
     )
 
 
 def _drift(
-    current: Array, residuals: Array, sigma: Array, days: Array, from_scatter: bool
+    current: Array, residuals: Array, sigma: Array, days: Array, stated: bool
 ) -> tuple[float, float] | tuple[None, None]:
     """As if fitted together with the line, which would else absorb part of the drift."""
     months = (days - days.min()) / _DAYS_PER_MONTH
@@ -115,4 +125,5 @@ def _drift(
         return None, None
     line, covariance = fit_line(unexplained, residuals, sigma)
     scatter = np.sum(((residuals - np.polyval(line, unexplained)) / sigma) ** 2) / free
-    return float(line[0]), math.sqrt(covariance[0, 0] * max(scatter, 0 if from_scatter else 1))
+    error = math.sqrt(covariance[0, 0] * max(scatter, 1 if stated else 0))
+    return float(line[0]), error * widening(free, scatter if stated else None)

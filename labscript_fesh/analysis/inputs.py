@@ -1,6 +1,7 @@
 """Checks on the arrays and windows that users pass in."""
 
 import math
+import warnings
 from numbers import Real
 
 import numpy as np
@@ -17,6 +18,11 @@ GAP = 1.5
 
 class AnalysisWarning(UserWarning):
     """The result stands, but some data was missing or left out."""
+
+
+def warn(text: str) -> None:
+    """From a public function, so that the warning names the line that called it."""
+    warnings.warn(text, AnalysisWarning, stacklevel=3)
 
 
 def finite(name: str, values: ArrayLike) -> Array:

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..outline import outline
 from .allan import Stability
 from .delay_scan import ScanFit
 from .eddy_fit import EddyFit
 from .field_fit import FieldFit
-from .inputs import GAP, Array, Window, sample_period, samples_in
+from .inputs import Array, Window, samples_in
 from .line_shape import RabiFit
 from .shot import Shot
 from .spectrum import Spectrum
@@ -33,7 +34,7 @@ def titled(figure: "Figure", title: str, simulated: bool, notes: Sequence[str] =
 
 def plot_shot(figure: "Figure", shot: Shot, window: Window | None = None) -> None:
     """Current, tracking error and gate against time, and a close view of `window`."""
-    failure = shot.error or shot.fault or "the record is incomplete"
+    failure = shot.error or shot.fault or shot.missed or "the record is incomplete"
     titled(figure, f"{shot.label} in {shot.name}", shot.simulated, [] if shot.ok else [failure])
     grid = figure.add_gridspec(3 if window is None else 4, 1)
     current = figure.add_subplot(grid[0], ylabel="Current (A)")
@@ -72,14 +73,7 @@ def _plot_window(axes: Any, shot: Shot, window: Window) -> None:
 
 
 def _trace(axes: Any, t: Array, values: Array, linewidth: float = 1.2, **style: Any) -> None:
-    if len(t) > 1:
-        gaps = np.flatnonzero(np.diff(t) > GAP * sample_period(t)) + 1
-        t, values = np.insert(t, gaps, t[gaps]), np.insert(values, gaps, np.nan)
-    if len(t) > 2 * _MAX_POINTS:
-        starts = np.linspace(0, len(t), _MAX_POINTS, endpoint=False).astype(int)
-        extremes = [pick.reduceat(values, starts) for pick in (np.minimum, np.maximum)]
-        t, values = np.repeat(t[starts], 2), np.column_stack(extremes).ravel()
-    axes.plot(t, values, linewidth=linewidth, **style)
+    axes.plot(*outline(t, values, _MAX_POINTS), linewidth=linewidth, **style)
 
 
 def _legend_above(axes: Any) -> None:

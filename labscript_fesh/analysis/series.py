@@ -153,7 +153,8 @@ class ShotSeries:
         except InputError as error:
             return _LeftOut("without the trace", str(error))
         if not status.ok:
-            return _LeftOut("tripped" if status.fault else "incomplete", status.name)
+            reason = "tripped" if status.fault else "missed" if status.missed else "incomplete"
+            return _LeftOut(reason, status.name)
         if self.window is None:
             return _LeftOut("with no hold", f"{status.name}: give a window")
         traces = datasets(file, status.label)

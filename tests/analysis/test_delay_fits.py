@@ -60,7 +60,7 @@ def test_rabi_weighting_is_what_the_schroedinger_equation_gives():
 @pytest.mark.parametrize("stated", [1e-4, None])
 def test_mains_uncertainties_are_the_scatter_and_noise_makes_no_harmonics(stated):
     random = np.random.default_rng(0)
-    fits = [fit_mains(CYCLE, random.normal(ambient(CYCLE), 1e-4), stated) for _ in range(30)]
+    fits = [fit_mains(CYCLE, random.normal(ambient(CYCLE), 1e-4), stated, 50) for _ in range(30)]
     right = [fit for fit in fits if fit.harmonic.tolist() == [1, 2, 3, 5]]
     assert len(right) >= 28
     amplitudes, phases = np.array([*AMBIENT.values()]).T
@@ -72,16 +72,16 @@ def test_mains_uncertainties_are_the_scatter_and_noise_makes_no_harmonics(stated
 def test_a_scan_with_the_correction_on_refines_it():
     rough = {1: (1.2e-3, 40), 3: AMBIENT[3], 4: (2e-4, 0)}
     applied = Mains(list(rough), *np.array([*rough.values()]).T)
-    fit = fit_mains(CYCLE, 546 + ambient(CYCLE) - ambient(CYCLE, rough), 1e-6, applied=applied)
+    fit = fit_mains(CYCLE, 546 + ambient(CYCLE) - ambient(CYCLE, rough), 1e-6, 50, applied=applied)
     assert fit.refined and fit.mains.at(CYCLE * 50) == pytest.approx(ambient(CYCLE) - 546, abs=1e-9)
-    assert fit_mains(CYCLE, np.full(60, 546.0), 1e-6, applied=fit).mains.phasors == pytest.approx(
-        fit.mains.phasors
-    )
+    assert fit_mains(
+        CYCLE, np.full(60, 546.0), 1e-6, 50, applied=fit
+    ).mains.phasors == pytest.approx(fit.mains.phasors)
 
 
 def test_the_eight_largest_harmonics_are_kept():
     many = {h: (1e-3 / h, 10 * h) for h in range(1, 13)}
-    assert fit_mains(CYCLE, ambient(CYCLE, many), 1e-6).harmonic.tolist() == [*range(1, 9)]
+    assert fit_mains(CYCLE, ambient(CYCLE, many), 1e-6, 50).harmonic.tolist() == [*range(1, 9)]
 
 
 @pytest.mark.parametrize(
@@ -102,7 +102,9 @@ def test_the_eight_largest_harmonics_are_kept():
 def test_a_mains_scan_that_cannot_serve_is_refused(delays, options, message):
     with pytest.raises(InputError, match=message):
         fit_mains(
-            delays, ambient(delays), **{"uncertainties": 1e-5, "harmonics": AMBIENT} | options
+            delays,
+            ambient(delays),
+            **{"uncertainties": 1e-5, "harmonics": AMBIENT, "line_frequency": 50} | options,
         )
 
 
@@ -130,6 +132,7 @@ def after_a_step(delays, terms=TERMS):
     return 546 - 16 * sum(fraction * np.exp(-delays / tau) for fraction, tau in terms)
 
 
+@pytest.mark.filterwarnings("ignore:.*The applied correction is kept as it is")
 @pytest.mark.parametrize("applied", [(), ((0.04, 3e-3),), TERMS])
 def test_eddy_terms_come_back_from_a_ramp_whatever_correction_was_on(applied, tmp_path):
     fields, before = after_a_ramp(DELAYS, applied, 1e-3), None
@@ -186,7 +189,7 @@ def test_an_eddy_scan_that_cannot_serve_is_refused(delays, options, message):
 
 def test_both_fits_are_drawn_with_their_residuals():
     for fit in (
-        fit_mains(CYCLE, ambient(CYCLE), 1e-5),
+        fit_mains(CYCLE, ambient(CYCLE), 1e-5, 50),
         fit_eddy_currents(DELAYS, after_a_step(DELAYS), 1e-3, 16),
     ):
         plot_scan_fit(figure := Figure(), fit, simulated=True)

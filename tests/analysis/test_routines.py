@@ -125,7 +125,7 @@ def delay_scans(folder):
     t, random, shots = np.arange(1, 2200) * 32e-6, np.random.default_rng(0), []
     current = np.where(t < 0.01, 240.0, 250.0)
     fields = {
-        "mains_delay": (np.arange(6) / 300 + 0.03, 250 + MAINS.at(50 * t) / TRUTH.gauss_per_amp),
+        "mains_delay": (np.arange(8) / 400 + 0.03, 250 + MAINS.at(50 * t) / TRUTH.gauss_per_amp),
         "eddy_delay": (np.geomspace(1e-3, 0.03, 6), EDDY.seen(t, current)),
     }
     for sequence, (name, (delays, amps)) in enumerate(fields.items()):
@@ -162,7 +162,10 @@ def test_scans_of_a_delay_become_the_files_that_cancel_the_fields(tmp_path):
         def finished():
             said = zmq_get(port, "localhost", ("lyse_output", ()), timeout=120)
             assert 'File "' not in said, said
-            return all(path.exists() and "6 points" in path.read_text("utf-8") for path in outputs)
+            return all(
+                path.exists() and f"{count} points" in path.read_text("utf-8")
+                for path, count in zip(outputs, (8, 6), strict=True)
+            )
 
         suite.wait_for(finished, "both fits", timeout=90)
     assert Mains.load(outputs[0]).phasors == pytest.approx(MAINS.phasors, rel=0.05)

@@ -8,8 +8,10 @@ from gateware_amaranth.interface.frames import PLACE, Command, Op
 from gateware_amaranth.interface.records import Drive, Kind
 from gateware_amaranth.interface.samples import HISTORY_WORDS
 
+from ...coil.mains import same_grid
 from ...errors import DeviceError, InputError, LinkError
 from ...program import Program
+from ...program.wire.mains_table import fitted_frequency
 from ...program.wire.memory import Share, check_programs, share
 from ...program.wire.playback import first_segment
 from ..board.channel import DROPPED, PAUSE, Channel, Target
@@ -147,6 +149,7 @@ class LoadedShot:
         if any(program.mains is not None for program in self._programs.values()):
             for _ in range(round(_LOCK_TIME / PAUSE)):
                 if status.line_locked and status.line_frequency:
+                    self._check_line_frequency(status.line_frequency)
                     # It serves only a shot too short to show the period, so it can be rough. That
                     # keeps the traces independent of just when it was read.
                     self._line_period = 2 / round(2 * status.line_frequency)
@@ -156,6 +159,16 @@ class LoadedShot:
                 "the shot cancels the mains' field, but the controller cannot lock to the line "
                 "input: check that it has a 3.3 V signal of 45 to 65 Hz, or leave out mains"
             )
+
+    def _check_line_frequency(self, hertz: float) -> None:
+        for program in self._programs.values():
+            fitted = None if program.mains is None else fitted_frequency(program.mains)
+            if fitted and not same_grid(fitted, hertz):
+                raise DeviceError(
+                    f"the mains correction was fitted at {fitted} Hz, but the line input has "
+                    f"{hertz:.1f} Hz, so it could make the field worse: fit the scan again with "
+                    f"line_frequency={hertz:.0f}"
+                )
 
     def _may_stay_on(self, channel: Channel) -> bool:
         target, summary = self._targets[channel], channel.summary

@@ -30,6 +30,8 @@ _MOST_EMPHASIS = 8.0
 _FLOOR_MULTIPLE, _FLOOR_SHARE = 20, 1e-3
 #: Gains that leave more than this share of the mains' field, for this many seconds, get a warning.
 _NOTICED_SHARE, _NOTICED_TIME = 1 / 30, 0.02
+#: A word of the header's row that the controller never reads. It keeps `Mains.line_frequency`.
+_FITTED_HERTZ = TERMS - 1
 _FULL_AMPLITUDE = 1 << table_format.SCALE_SHIFT
 
 
@@ -108,6 +110,7 @@ def mains_table(
     table[:, : AIM_ROW + 1, : len(mains.harmonic)] = _pack(mains.harmonic, np.array(banks) / scale)
     header = table_format.MAINS_HEADER.pack(floor=round(floor), row_scale=row_scale, scale=scale)
     table[:, HEADER_ROW, : len(header)] = header
+    table[:, HEADER_ROW, _FITTED_HERTZ] = round(mains.line_frequency or 0)
     return table.ravel()
 
 
@@ -179,6 +182,11 @@ def _unpack(table: Table) -> tuple[dict[str, Array], dict[str, int]]:
     }
     places = {name: TERM.place(name) for name in steps}
     return {n: (rows >> at & mask) * steps[n] for n, (at, mask) in places.items()}, header
+
+
+def fitted_frequency(table: Table) -> int | None:
+    """The line's frequency in hertz that the correction was fitted at, if its file says."""
+    return int(table[HEADER_ROW * TERMS + _FITTED_HERTZ]) or None
 
 
 def mains_peak(table: Table, settings: CoilSettings) -> float:
