@@ -331,3 +331,10 @@ def test_bad_plant_file_is_refused(tmp_path, text, message):
 def test_bad_option_is_refused(kind, options, message):
     with pytest.raises(InputError, match=message):
         make_plant(kind, PERIOD, **options)
+
+
+@pytest.mark.parametrize("text", ["", " \n", "# supply = 15", "[ch1]"])
+def test_a_file_that_sets_nothing_is_refused(tmp_path, text):
+    (tmp_path / "plant.toml").write_text(text)
+    with pytest.raises(InputError, match="sets no parameter"):
+        make_plant("coil", 32e-6, file=tmp_path / "plant.toml")

@@ -15,6 +15,8 @@ from .process import SolverError, SolverProcess
 
 #: ngspice's `ngbehavior` for makers' models, which are mostly written for PSpice or LTspice.
 _MAKERS_DIALECT = "ltpsa"
+#: Their functions. ngspice's own dialect takes some, such as `limit`, for something else.
+_MAKERS_FUNCTIONS = re.compile(r"(?<![.\w])(limit|if|pwrs|stp|uplim|dnlim) ?\(")
 #: With every DAC off, the circuit is idle once its sense and validation voltages and its currents
 #: have kept within these volts and amperes for that many seconds. The volts are one ADC code.
 _IDLE_BANDS, _IDLE_AFTER = (3e-7, 3e-7, 5e-5), 4e-3
@@ -41,7 +43,8 @@ class Circuit:
         CIRCUITS[id(self)] = self
 
     def _load(self, cards: list[str]) -> SolverProcess:
-        words = set(re.findall(r"\w+", " ".join(cards).lower()))
+        text = " ".join(cards).lower()
+        words = set(re.findall(r"\w+", text))
         for coil in range(len(self._plants)):
             if f"dac{coil}" not in words:
                 raise InputError(
@@ -49,14 +52,12 @@ class Circuit:
                     "give that name to the power stage's input"
                 )
         reasons = []
-        for dialect in (None, _MAKERS_DIALECT):
+        for dialect in [*([] if _MAKERS_FUNCTIONS.search(text) else [None]), _MAKERS_DIALECT]:
             try:
                 return SolverProcess(cards, self._off_volts, dialect)
             except SolverError as error:
                 reasons.append(str(error))
-        if reasons[0] != reasons[1]:
-            reasons[1] = f"Read as PSpice or LTspice:\n{reasons[1]}"
-        reason = "\n".join(dict.fromkeys(reasons))
+        reason = "\nRead as PSpice or LTspice:\n".join(dict.fromkeys(reasons))
         raise InputError(f"ngspice cannot load {self._netlist}:\n{reason}")
 
     def _begin(self) -> None:

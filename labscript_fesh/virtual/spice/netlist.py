@@ -115,7 +115,7 @@ def _cards(path: Path, titled: bool) -> list[_Card]:
         if not text:
             continue
         if cards and (text.startswith("+") or cards[-1].text.endswith("\\\\")):
-            joined = cards[-1].text.removesuffix("\\\\") + " " + text.removeprefix("+")
+            joined = cards[-1].text.removesuffix("\\\\") + " " + text.removeprefix("+").lstrip()
             cards[-1] = cards[-1]._replace(text=joined)
         else:
             cards.append(card._replace(text=text))
