@@ -1,9 +1,8 @@
 """The devices that a connection table names. docs/scripting.md is their manual."""
 
-import math
-import sys
+from collections.abc import Iterator
 from dataclasses import asdict
-from numbers import Integral, Real
+from numbers import Real
 from os import PathLike
 from typing import Any
 
@@ -12,7 +11,6 @@ from labscript import (
     LabscriptError,
     PseudoclockDevice,
     compiler,
-    config,
     set_passed_properties,
 )
 
@@ -24,15 +22,18 @@ from .coil.gains import Gains, GainSchedule
 from .coil.settings import table_properties
 from .errors import InputError
 from .program import CoilSettings, Timeline
-from .program.timeline import board_named, compile_together
+from .program.timeline import board_named, calls_of, compile_together
 from .program.wire.config import config_registers
 from .program.written.instructions import number
-from .script import trigger
+from .script import labscript_patches, trigger
 from .script.caller import origin, script_errors
-from .script.files import load_eddy_currents, load_field, load_gains, load_mains
+from .script.coil_script import CoilScript, write_servo
+from .script.field import check_plausible
+from .script.files import load_eddy_currents, load_field, load_gains, load_mains, mains_in_amps
 from .script.lines import lines
+from .script.requirements import RequireCall
 from .script.times import Times, precision
-from .script.units import conversions, has_volts_as_base
+from .script.units import Conversion, conversions, has_volts_as_base
 from .script.waveforms import Call, Gate, Waveforms
 from .unit_conversions import CoilUnits
 
@@ -42,6 +43,7 @@ _BAUD_RATES = (1_000_000, 2_000_000, 3_000_000)
 _CONNECTIONS = ("ch0", "ch1", "ch2", "ch3")
 _REFERENCE_HZ = 10e6
 _DEVICE_KEYWORDS = ("added_properties", "call_parents_add_device")
+_FIELD_UNITS = ("G", "mG")
 _TABLE = "connection_table_properties"
 
 GainsLike = Gains | GainSchedule | str | PathLike[str]
@@ -92,11 +94,17 @@ class CoilCurrent(Waveforms, AnalogOut):
                 raise InputError(f"its parent is {parent_device!r}: give a FeshbachServo")
             self.settings = CoilSettings.from_dict({"limits": limits, **kwargs})
             config_registers(self.settings)
-            self._gains, self._field = load_gains(gains), load_field(field_calibration)
-            self._mains = load_mains(mains, self._field)
-            self._eddy_currents = load_eddy_currents(eddy_currents)
-            self._switches = lines("series_switch", series_switch)
-            self._bridge = lines("bridge", bridge)
+            gains, field = load_gains(gains), load_field(field_calibration)
+            self._table_field, self._mains = field, load_mains(mains, field)
+            described = shot_file.CoilDescription(
+                name,
+                self.settings,
+                gains,
+                field,
+                mains_in_amps(self._mains, field),
+                load_eddy_currents(eddy_currents),
+            )
+            switches, bridges = lines("series_switch", series_switch), lines("bridge", bridge)
             old_driver = None
             if has_volts_as_base(unit_conversion_class):
                 # BLACS takes no class whose base unit is not the output's, so it never sees this.
@@ -104,8 +112,8 @@ class CoilCurrent(Waveforms, AnalogOut):
                 unit_conversion_class = None
             if unit_conversion_class is None:
                 unit_conversion_class = CoilUnits
-                unit_conversion_parameters = asdict(self._field) if self._field else None
-            elif self._field is not None:
+                unit_conversion_parameters = asdict(field) if field else None
+            elif field is not None:
                 raise InputError("give field_calibration or unit_conversion_class, not both")
             AnalogOut.__init__(
                 self,
@@ -129,21 +137,22 @@ class CoilCurrent(Waveforms, AnalogOut):
                 amps = float(to_amps(number("default_value", default_value)))
             self._timeline = Timeline(
                 self.settings,
-                self._gains,
+                gains,
                 default_value=amps,
                 zero_is_off=old_driver is not None,
-                mains=self._mains,
-                eddy_currents=self._eddy_currents,
+                mains=described.mains,
+                eddy_currents=described.eddy_currents,
             )
         # Gains and corrections stay out of the table, so that new ones do not block older shots.
         for key, value in table_properties(self.settings).items():
             self.set_property(key, value, _TABLE)
-        for key, wired in (("series_switch", self._switches), ("bridge", self._bridge)):
+        for key, wired in (("series_switch", switches), ("bridge", bridges)):
             if wired:
                 self.set_property(key, sorted(line.name for line in wired), _TABLE)
         self._times = parent_device._times
-        self.gate = Gate(name, self._timeline, self._times)
-        self._windows: list[shot_file.Window] = []
+        self.gate = Gate(self, self._timeline, self._times)
+        self._script = CoilScript(described, self._timeline, switches, bridges)
+        self._has_used_field = False
 
     @property
     def clock_limit(self) -> float:
@@ -157,12 +166,12 @@ class CoilCurrent(Waveforms, AnalogOut):
         with script_errors(self.name):
             call = Call("step", t)
             amps = self._in_base_unit(call, final, units)
-            return self._timeline.step(self._at(call, t), amps, origin=self._origin(units))
+            return self._instructed().step(self._at(call, t), amps, origin=self._origin(units))
 
     def off(self, t: float) -> None:
         """Write the gate's off value at once. To spare the clamp diodes, ramp to zero first."""
         with script_errors(self.name):
-            self._timeline.off(self._at(Call("off instruction", t), t), origin=origin())
+            self._instructed().off(self._at(Call("off instruction", t), t), origin=origin())
 
     def set_gains(self, t: float, gains: GainsLike) -> None:
         """Use other gains from time `t`. The change does not move the gate."""
@@ -188,74 +197,82 @@ class CoilCurrent(Waveforms, AnalogOut):
         with script_errors(self.name):
             if not isinstance(label, str) or not label.strip(". ") or {"/", "\0"} & set(label):
                 raise InputError(f"the label {label!r} cannot name a trace: give text with no '/'")
-            start_time, end_time = (
-                self._times.snap(number(key, t), precision(t))
-                for key, t in (("start_time", start_time), ("end_time", end_time))
-            )
+            start_time, end_time = self._window(start_time, end_time)
             if scale_factor not in (None, 1) or units not in (None, "A"):
                 raise InputError(
                     f"the acquisition {label!r} at t = {start_time:g} s is saved in amperes: leave "
                     "out scale_factor and units, and convert it in the analysis"
                 )
-            samples = math.floor((end_time - start_time) * self.settings.sample_rate + 1e-6)
-            whole = isinstance(decimation, Integral | float) and float(decimation).is_integer()
-            if not whole or not 1 <= decimation <= max(samples, 1):
-                raise InputError(
-                    f"the acquisition {label!r} at t = {start_time:g} s has decimation="
-                    f"{decimation!r}: give a whole number from 1 to its {samples} samples"
-                )
-            self._timeline.acquire(start_time, end_time, decimation=int(decimation))
-        self._windows.append(shot_file.Window(label, start_time, end_time, int(decimation)))
+            self._script.acquire(label, start_time, end_time, decimation)
         return end_time - start_time
+
+    def require(
+        self,
+        start_time: float,
+        end_time: float,
+        within: float,
+        units: str | None = None,
+        *,
+        decimation: int = 1,
+    ) -> float:
+        """Mark the shot as missed unless the current stays this close to the script in the window.
+
+        Returns the window's length. `within` is in `units`, and holds for the mean of each
+        `decimation` samples, on both ADCs.
+        """
+        with script_errors(self.name):
+            call = Call("requirement", start_time)
+            window = self._window(start_time, end_time)
+            within, converters = call.number("within", within), self._converters(units, call)
+            unit = units or self.calibration.base_unit
+            self._script.require(
+                RequireCall(*window, within, unit, decimation, *converters, origin())
+            )
+        return window[1] - window[0]
+
+    def set_field_calibration(self, calibration: Any) -> None:
+        """Use this calibration in this shot, in place of the connection table's.
+
+        It takes what `field_calibration` takes. Call it before anything that is given in gauss.
+        """
+        with script_errors(self.name):
+            if (field := load_field(calibration)) is None:
+                raise InputError("set_field_calibration was given None: give a file or two numbers")
+            if not isinstance(self.calibration, CoilUnits):
+                raise InputError(
+                    "its units come from its unit_conversion_class, so it cannot take a field "
+                    "calibration: give the connection table field_calibration= in its place"
+                )
+            if self._has_used_field:
+                raise InputError(
+                    "set_field_calibration comes after a call in gauss, which has used the old "
+                    "calibration: move it before the first such call"
+                )
+            if self._table_field is not None:
+                check_plausible(field, self._table_field, self.settings.limits[1])
+            mains = calls_of(self._timeline).mains = mains_in_amps(self._mains, field)
+        self.calibration = CoilUnits(asdict(field))
+        self._units = conversions(self.calibration)
+        self._script.description = self._script.description._replace(calibration=field, mains=mains)
 
     def _at(self, call: Call, given: Any) -> float:
         return self._times.snap(call.t, precision(given))
 
+    def _window(self, start_time: Any, end_time: Any) -> tuple[float, float]:
+        start = self._times.snap(number("start_time", start_time), precision(start_time))
+        return start, self._times.snap(number("end_time", end_time), precision(end_time))
+
+    def _converters(self, units: str | None, call: object) -> tuple[Conversion, Conversion]:
+        converters = super()._converters(units, call)
+        self._has_used_field |= units in _FIELD_UNITS
+        return converters
+
     def _origin(self, units: str | None) -> str:
         # A ramp from 0 G is refused for its negative current, which the script does not show.
-        if units in ("G", "mG") and self._field is not None and self._field.offset_gauss:
-            return f"{origin()}; 0 A is {self._field.offset_gauss:g} G"
+        field = self._script.description.calibration
+        if units in _FIELD_UNITS and field is not None and field.offset_gauss:
+            return f"{origin()}; 0 A is {field.offset_gauss:g} G"
         return origin()
-
-    def _trace_names(self) -> list[str]:
-        """Every trace that a run may save, a failed run's whole record included."""
-        labels = [window.label for window in self._windows]
-        labels.append(f"{self.name}_record" if self.name in labels else self.name)
-        return [name for label in labels for name in shot_file.trace_names(label)]
-
-    def _check_labels(self) -> None:
-        taken = set()
-        for device in compiler.inventory:
-            if not isinstance(device, CoilCurrent):
-                found = getattr(device, "acquisitions", None)
-                if isinstance(found, list):
-                    taken |= {each.get("label") for each in found if isinstance(each, dict)}
-            elif device is not self:
-                taken.update(device._trace_names())
-        for name in self._trace_names():
-            if name in taken:
-                raise InputError(
-                    f"two traces would be named {name!r}: give each acquisition its own label"
-                )
-            taken.add(name)
-
-    def _finish(self, waits: list[float]) -> shot_file.CoilDescription:
-        """Tell the timeline what the rest of the script did, and describe the coil."""
-        with script_errors(self.name):
-            self._check_labels()
-            for t in waits:
-                self._timeline.wait(t)
-            for line in self._switches:
-                self._timeline.series_switch(line.changes(), name=line.name)
-            for line in self._bridge:
-                self._timeline.bridge(line.changes(repeated=True), name=line.name)
-        return shot_file.CoilDescription(
-            self.name, self.settings, self._gains, self._field, self._mains, self._eddy_currents
-        )
-
-    def _warn(self, message: str) -> None:
-        if not config.suppress_all_warnings:
-            sys.stderr.write(f"WARNING: {self.name}: {message}\n")
 
 
 class FeshbachServo(PseudoclockDevice):
@@ -329,7 +346,7 @@ class FeshbachServo(PseudoclockDevice):
             self.set_property("trigger_edge_type", trigger_edge_type, _TABLE)
         if self.reference_clock:
             self.set_property("reference_clock", self.reference_clock, _TABLE)
-        trigger.tidy_before_compiling(line, name)
+        labscript_patches.tidy_before_compiling(line, name)
         self._times = Times(line.pseudoclock_device.clock_resolution)
         self._triggers: list[float] = []
 
@@ -368,14 +385,17 @@ class FeshbachServo(PseudoclockDevice):
         # Not PseudoclockDevice's own, which would expand every ramp into clock ticks.
         with script_errors(self.name):
             trigger.check_pulses(self.trigger_device, self.trigger_times)
+        labscript_patches.drop_last_tick(self.trigger_device)
         # A wait before the initial trigger also pulses the line, and so starts the program.
         first, *waits = sorted(self._triggers)
         stop = self._times.snap(float(self.stop_time), precision(self.stop_time))
         coils = dict(sorted((int(coil.connection[2:]), coil) for coil in self.child_devices))
-        described = {channel: coil._finish(waits) for channel, coil in coils.items()}
+        scripts = {channel: script_of(coil) for channel, coil in coils.items()}
+        for channel, script in scripts.items():
+            script.finish(waits, _traces_beside(coils[channel]))
         with script_errors(""):
             programs = compile_together(
-                {channel: coil._timeline for channel, coil in coils.items()},
+                {channel: script.timeline for channel, script in scripts.items()},
                 stop,
                 start_time=first,
                 board=self.board,
@@ -383,7 +403,20 @@ class FeshbachServo(PseudoclockDevice):
                 reference_clock=self.reference_clock,
                 trigger_edge_type=self.trigger_edge_type,
                 names={channel: coil.name for channel, coil in coils.items()},
-                warn=lambda channel, message: coils[channel]._warn(message),
+                warn=lambda channel, message: scripts[channel].warn(message),
             )
-        shot = {n: (described[n], programs[n], coil._windows) for n, coil in coils.items()}
-        shot_file.write_device(hdf5_file, self.name, shot)
+        write_servo(hdf5_file, self.name, scripts, programs)
+
+
+def script_of(coil: CoilCurrent) -> CoilScript:
+    """For `fesh simulate`, which needs more of a coil than the shot file keeps."""
+    return coil._script
+
+
+def _traces_beside(coil: CoilCurrent) -> Iterator[str | None]:
+    """The names of the traces that the shot's other devices may save."""
+    for device in compiler.inventory:
+        if isinstance(device, CoilCurrent):
+            yield from script_of(device).trace_names() if device is not coil else ()
+        elif isinstance(found := getattr(device, "acquisitions", None), list):
+            yield from (each.get("label") for each in found if isinstance(each, dict))

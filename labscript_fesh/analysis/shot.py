@@ -251,9 +251,9 @@ def _only_label(file: Any, coil: str | None) -> str:
     labels, traces = _labels(file), file["data/traces"]
     groups = {label: _status_of(file, traces[label]) for label in labels}
     own = [label for label, group in groups.items() if coil in (None, group.attrs["coil"])]
-    # A failed shot has its whole record beside the windows that were asked for.
+    # A failed or missed shot has its whole record beside the windows that were asked for.
     if len({groups[label].name for label in own}) == 1:
-        if len(own) == 1 or groups[own[0]].attrs["error"]:
+        if len(own) == 1 or any(map(groups[own[0]].attrs.get, ("error", "missed"))):
             return max(own, key=lambda label: len(traces[label]))
     problem = "several coil traces" if own else f"no coil trace {coil!r}"
     raise InputError(

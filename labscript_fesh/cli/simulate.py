@@ -64,8 +64,8 @@ def run(args: argparse.Namespace) -> int:
         result = each.result
         alone = [other.servo for other in runs].count(each.servo) == 1
         name = each.servo if alone else f"{each.servo}, {each.coil}"
-        if result.error:
-            print(f"fesh simulate: {name}: {result.error}", file=sys.stderr)
+        for problem in filter(None, [result.error, result.missed and f"missed: {result.missed}"]):
+            print(f"fesh simulate: {name}: {problem}", file=sys.stderr)
         peak = f", peak {result.current.max():.4f} A" if len(result.t) else ""
         print(f"{name}: simulated on {each.port}: {len(result.t):,} samples{peak}")
         for line in each.verdict.lines():
@@ -76,7 +76,7 @@ def run(args: argparse.Namespace) -> int:
             raise InputError(f"there is nothing to plot: {args.script.name} has no CoilCurrent")
         picture.draw(args.plot, args.script.name, runs)
         print(f"Saved {args.plot}")
-    return int(any(each.result.error for each in runs))
+    return int(any(each.result.error or each.result.missed for each in runs))
 
 
 def _assignment(text: str) -> tuple[str, Any]:

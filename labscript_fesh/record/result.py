@@ -1,6 +1,7 @@
 """What a shot gives back."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,6 +36,23 @@ class Wait(Samples):
     length: float
 
 
+class Finding(NamedTuple):
+    """How the current met one call of `require`, in amperes. What was not recorded is NaN."""
+
+    start_time: float
+    end_time: float
+    #: Why it was not met, in words, or ''.
+    missed: str
+    #: The worst point's distance from the script, the mean current, and the error's rms about
+    #: its own mean.
+    error: float
+    mean: float
+    rms: float
+    validation_error: float
+    validation_mean: float
+    validation_rms: float
+
+
 @dataclass(frozen=True, eq=False)
 class Result(Samples):
     """`t` is the script's time, with the waits taken out."""
@@ -62,6 +80,8 @@ class Result(Samples):
     line_edges: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
     #: What the current was to do and did not, in words, or ''. It is no failure, and no trip.
     missed: str = ""
+    #: For each call of `require`, in the order of their times.
+    findings: tuple[Finding, ...] = ()
 
     def check(self) -> None:
         """Raises `ShotError` if the shot failed."""

@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gateware_amaranth.interface.converters import CLOCK_HZ
 from gateware_amaranth.interface.faults import Fault
 
+from ..program import Program
 from .causes import describe
+from .gross_misses import gross_miss
+from .required import judge
 from .result import Result, Wait
 from .timing import Timing
 from .traces import Tracer
@@ -19,6 +22,8 @@ _OVERRUN = (
     "the recorder overran, so samples are missing: the PC or the link did not keep up. Acquire "
     "less, or use a board with more memory"
 )
+#: A scan of a hundred windows must not fill the tab with its words.
+_MISSES_TOLD = 3
 _NOISE = "check the trigger line for noise, and that nothing else drives it"
 
 
@@ -60,7 +65,7 @@ def make_result(tracer: Tracer, known: Circumstances) -> Result:
         drift = (events.drifts[-1] - events.drifts[0]) / (events.last_step - events.timed_steps[0])
         period = (events.period + drift) / CLOCK_HZ
     waits = [index for index in range(len(timing.placed)) if timing.reached_wait(index)]
-    return Result(
+    result = Result(
         **vars(tracer.script()),
         waits=[Wait(**vars(tracer.wait(i)), length=timing.wait_length(i)) for i in waits],
         error="; also, ".join(filter(None, problems)) or None,
@@ -77,6 +82,18 @@ def make_result(tracer: Tracer, known: Circumstances) -> Result:
         protections=known.protections,
         line_edges=timing.line_edges(),
     )
+    return _judged(result, tracer.program, timing)
+
+
+def _judged(result: Result, program: Program, timing: Timing) -> Result:
+    findings = tuple(judge(each, result, program) for each in program.requirements)
+    misses = [each.missed for each in findings if each.missed]
+    if len(misses) > _MISSES_TOLD:
+        misses[_MISSES_TOLD:] = [f"and {len(misses) - _MISSES_TOLD} more"]
+    # A failed shot has said enough, and a missed requirement says it more exactly.
+    if not (misses or result.error):
+        misses = [gross_miss(result, program, [placed.section for placed in timing.placed])]
+    return replace(result, missed="; ".join(misses), findings=findings)
 
 
 def culprit(results: Mapping[int, Result]) -> int | None:
@@ -107,11 +124,11 @@ def _describe_triggers(timing: Timing, known: Circumstances) -> str | None:
             "an extra trigger came after the program had ended, so an earlier, stray pulse may "
             f"have run it too soon: {_NOISE}"
         )
-    when = timing.when(timing.stop.step)
     if known.timeout is not None:
-        which = f"the trigger that ends the wait{when[len(' during the wait') :]}"
+        t, _ = timing.script_time(timing.stop.step)
+        which = "first trigger" if t is None else f"trigger that ends the wait at t = {t:.4f} s"
         return (
-            f"missed trigger: {which if timing.placed else 'the first trigger'} did not come "
-            f"within {known.timeout:g} s. Check the trigger's wire and connection"
+            f"missed trigger: the {which} did not come within {known.timeout:g} s. Check the "
+            "trigger's wire and connection"
         )
-    return f"the shot was aborted{when}"
+    return f"the shot was aborted{timing.when(timing.stop.step)}"

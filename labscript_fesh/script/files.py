@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..calibration import FieldCalibration
-from ..coil.eddy import as_eddy_currents
+from ..coil.eddy import EddyCurrents, as_eddy_currents
 from ..coil.gains import Gains, GainSchedule
-from ..coil.mains import as_mains
+from ..coil.mains import Mains, as_mains
 from ..errors import InputError
 from .caller import load_named
 
@@ -39,14 +39,23 @@ def load_field(calibration: Any) -> FieldCalibration | None:
     return FieldCalibration(*numbers)
 
 
-def load_mains(mains: Any, field: FieldCalibration | None) -> Any:
+def load_mains(mains: Any, field: FieldCalibration | None) -> Mains | None:
+    """In the unit that it was measured in, since a shot may have its own calibration."""
+    is_file = isinstance(mains, str | PathLike)
+    measured = load_named(Mains.load, mains) if is_file else getattr(mains, "mains", mains)
+    try:
+        mains_in_amps(measured, field)
+    except InputError as error:
+        raise InputError(f"{mains}: {error}" if is_file else str(error)) from None
+    return measured
+
+
+def mains_in_amps(mains: Mains | None, field: FieldCalibration | None) -> Mains | None:
     gauss_per_amp = None if field is None else field.gauss_per_amp
-    if isinstance(mains, str | PathLike):
-        return load_named(as_mains, mains, gauss_per_amp)
-    return as_mains(mains, gauss_per_amp)
+    return mains.converted("A", gauss_per_amp) if isinstance(mains, Mains) else as_mains(mains)
 
 
-def load_eddy_currents(terms: Any) -> Any:
+def load_eddy_currents(terms: Any) -> EddyCurrents | None:
     if isinstance(terms, str | PathLike):
         return load_named(as_eddy_currents, terms)
     return as_eddy_currents(terms)

@@ -11,7 +11,7 @@ from ..errors import InputError
 Changes = list[tuple[float, bool]]
 
 
-class Line:
+class SwitchLine:
     """Reads a digital output's instructions, and adds none."""
 
     def __init__(self, output: Any) -> None:
@@ -55,7 +55,7 @@ def _first_time(output: Any) -> float:
     return round(clock.trigger_delay, 10) if not clock.initial_trigger_time else 0.0
 
 
-def lines(keyword: str, given: Any) -> list[Line]:
+def lines(keyword: str, given: Any) -> list[SwitchLine]:
     """From one digital output, or several."""
     outputs = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
     for output in outputs:
@@ -64,4 +64,4 @@ def lines(keyword: str, given: Any) -> list[Line]:
                 f"{keyword}={given!r}: give the DigitalOut itself, or a list of them, and make "
                 "them before the coil"
             )
-    return [Line(output) for output in outputs]
+    return [SwitchLine(output) for output in outputs]

@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..program.written.instructions import Function
 
 
-class _Coil(AnalogQuantity):
+class _Probe(AnalogQuantity):
     """An output that belongs to no device, and only keeps the instruction that it is given."""
 
     def __init__(self, name: str) -> None:
@@ -38,7 +38,7 @@ def labscript_shape(
 
     `output` and `subject` name the output and the instruction in messages.
     """
-    probe = _Coil(output)
+    probe = _Probe(output)
     try:
         with np.errstate(divide="raise", invalid="raise", over="raise"):
             length = getattr(probe, method)(t, duration, samplerate=1, **arguments)

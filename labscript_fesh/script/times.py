@@ -9,7 +9,7 @@ _COARSE = (np.dtype(np.float32), np.dtype(np.float16))
 
 
 def precision(*given: Any) -> float:
-    """The share by which a time may be off, if it was worked out from these numbers."""
+    """The fraction by which a time may be off, if it was worked out from these numbers."""
     worst = 0.0
     for value in given:
         kind = getattr(value, "dtype", None)
@@ -29,9 +29,9 @@ class Times:
         self._resolution = resolution
         self._times, self._slacks = [0.0], [0.0]
 
-    def snap(self, t: float, share: float = 0.0) -> float:
+    def snap(self, t: float, rounding: float = 0.0) -> float:
         """The known time that `t` stands for, or else `t`, which is known from now on."""
-        times, slack = self._times, share * abs(t)
+        times, slack = self._times, rounding * abs(t)
         after = bisect_left(times, t)
         nearest = after
         if after == len(times) or (after and t - times[after - 1] < times[after] - t):

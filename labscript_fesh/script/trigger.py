@@ -15,14 +15,12 @@ from labscript import (
     Output,
     Trigger,
     WaitMonitor,
-    compiler,
 )
 
 from ..errors import InputError
-from .caller import script_errors
 
 #: The gateware takes a pulse of under 80 ns for a glitch.
-_SHORTEST_PULSE = 100e-9
+SHORTEST_PULSE = 100e-9
 _EDGES = ("rising", "falling")
 #: PrawnDO's name, and ours, for the connection of a trigger that is really a clock line.
 _NO_WIRE = "internal"
@@ -138,86 +136,15 @@ def is_clock_line(line: Trigger) -> bool:
     return line.connection == _NO_WIRE and not isinstance(line, WaitMonitor)
 
 
-def tidy_before_compiling(line: Trigger, servo_name: str) -> None:
-    """Have the pulses put in order once the script has ended, before the clock is worked out.
-
-    labscript has no hook there but each output's `do_checks`.
-    """
-    do_checks = line.do_checks
-
-    def tidy_and_check(trigger_times: Sequence[float]) -> None:
-        lines = [each for each in compiler.inventory if isinstance(each, Trigger)]
-        for each in lines:
-            if is_clock_line(each) and each.parent_clock_line is line.parent_clock_line:
-                # Each change of this imaginary output would be one more tick on the real wire.
-                each.instructions = {start: 1 for start, _ in each.triggerings}
-        master = line.pseudoclock_device
-        # In float32, the stop would miss the tick that labscript makes for it.
-        master.stop_time = float(master.stop_time)
-        with script_errors(servo_name):
-            for pseudoclock in master.child_devices:
-                _lengthen_pulses(pseudoclock)
-        do_checks(trigger_times)
-
-    line.do_checks = tidy_and_check
-
-
-def _lengthen_pulses(pseudoclock: Any) -> None:
-    """End each pulse that starts a clock where it is not too near another change of an output.
-
-    The servo sets the length of them all, so without it the script would not have collided.
-    """
-    outputs, clock = pseudoclock.get_all_outputs(), pseudoclock.parent_device
-    starts = {t for each in compiler.all_pseudoclocks for t in each.trigger_times}
-    pulses = [
-        (line, start, end)
-        for line in outputs
-        for start, length in getattr(line, "triggerings", ())
-        if start in starts
-        and length == compiler.trigger_duration
-        and (end := round(start + length, 10)) in line.instructions
-    ]
-    if not pulses:
-        return
-    ours = {(line, end) for line, _, end in pulses}
-    others = [t for each in outputs for t in each.instructions if (each, t) not in ours]
-    others += [end for each in outputs for _, end in each.ramp_limits]
-    others += [*clock.trigger_times, clock.stop_time]
-    # In steps of the clock. One more than the least spacing, which rounding may refuse.
-    step = pseudoclock.clock_resolution
-    changes = np.unique(np.rint(np.array(others, float) / step))
-    rate = min(each.clock_limit for each in [pseudoclock, *pseudoclock.child_devices])
-    gap = np.floor(1 / rate / step + 1e-6) + 1
-
-    def is_free(at: float) -> bool:
-        first, stop = np.searchsorted(changes, [at - gap + 1, at + gap])
-        return bool((changes[first:stop] == at).all())
-
-    for line, start, end in pulses:
-        at = round(end / step)
-        if is_free(at):
-            continue
-        limit = min([clock.stop_time, *(t for t in line.instructions if t > end)]) / step
-        later = changes[np.searchsorted(changes, at - gap) :]
-        places = (place for change in later for place in (change, change + gap))
-        free = next((place for place in places if place > at and is_free(place)), np.inf)
-        if free < limit - _SHORTEST_PULSE / step:
-            line.instructions[round(free * step, 10)] = line.instructions.pop(end)
-        elif 0 < np.abs(changes - at).min() < (1 - 1e-6) / line.clock_limit / step:
-            raise InputError(
-                f"the pulse on {line.name} at t = {start:.9g} s lasts at least "
-                f"{compiler.trigger_duration * 1e6:.3g} us, and has no room to end among the "
-                "changes that follow it: move them later"
-            )
-
-
 def check_pulses(line: Trigger, wanted: Sequence[float]) -> None:
     """Refuse a shot unless the compiled wire has edges at the `wanted` times, and no others."""
     clock_line = line.parent_clock_line
     pseudoclock = clock_line.parent_device
     ticks = np.asarray(getattr(pseudoclock, "times", {}).get(clock_line, ()))
     if is_clock_line(line):
-        wire, edges = clock_line.name, _ticks_before_stop(pseudoclock, clock_line, ticks)
+        # Without the tick at the stop, which `labscript_patches.drop_last_tick` takes off the wire.
+        wire, edges = clock_line.name, ticks[:-1]
+        _check_tick_lengths(pseudoclock, clock_line)
         cure = (
             "a clock line ticks whenever one of its devices changes. Give the servo a clock line "
             "of its own, or a digital line of one of those devices"
@@ -243,11 +170,11 @@ def check_pulses(line: Trigger, wanted: Sequence[float]) -> None:
 def _check_lengths(line: Trigger, changes: Any) -> None:
     """The gap between two pulses can be taken for a glitch as well as a pulse can."""
     lengths = np.diff(changes)
-    if (short := lengths < _SHORTEST_PULSE * (1 - 1e-3)).any():
+    if (short := lengths < SHORTEST_PULSE * (1 - 1e-3)).any():
         t, length = changes[short.argmax()], lengths[short.argmax()]
         raise InputError(
             f"{line.name} changes at t = {t:.9g} s and again {length * 1e9:.0f} ns later, and the "
-            f"controller needs each level for {_SHORTEST_PULSE * 1e9:.0f} ns: leave the line to "
+            f"controller needs each level for {SHORTEST_PULSE * 1e9:.0f} ns: leave the line to "
             "labscript, and put each wait a little later after the last trigger"
         )
 
@@ -264,21 +191,14 @@ def _check_alone(line: Trigger) -> None:
             )
 
 
-def _ticks_before_stop(pseudoclock: Any, line: ClockLine, ticks: Any) -> Any:
-    """Takes out labscript's last tick, at the stop, which would count as an extra pulse."""
-    *earlier, last = pseudoclock.clock
-    if last["start"] >= ticks[-1] and line in last["enabled_clocks"]:
-        last["enabled_clocks"] = [each for each in last["enabled_clocks"] if each is not line]
-        if not last["enabled_clocks"]:
-            pseudoclock.clock.pop()
+def _check_tick_lengths(pseudoclock: Any, line: ClockLine) -> None:
     width = getattr(pseudoclock.parent_device, "pulse_width", None)
-    for each in earlier:
+    for each in pseudoclock.clock[:-1]:
         if each != "WAIT" and line in each["enabled_clocks"]:
             high = width if isinstance(width, float) else each["step"] / 2
-            if high < _SHORTEST_PULSE * (1 - 1e-6):
+            if high < SHORTEST_PULSE * (1 - 1e-6):
                 raise InputError(
                     f"the tick of {line.name} at t = {each['start']:.9g} s lasts {high * 1e9:.0f} "
-                    f"ns, and the controller needs {_SHORTEST_PULSE * 1e9:.0f}: give the clock a "
+                    f"ns, and the controller needs {SHORTEST_PULSE * 1e9:.0f}: give the clock a "
                     "longer pulse_width, or use a digital line as the trigger"
                 )
-    return ticks[:-1]

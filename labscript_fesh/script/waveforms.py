@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from labscript import AnalogOut, compiler
+from labscript import AnalogOut, compiler, config
 
 from gateware_amaranth.interface.records import Drive
 
@@ -19,6 +19,18 @@ from .times import Times, precision
 from .units import Conversion, Conversions, same
 
 _TICK = 1 / TICKS_PER_SECOND
+#: What scripts ask of any output, and what a gate has in common with its coil.
+_AS_THE_COIL = (
+    "t0",
+    "trigger_delay",
+    "wait_delay",
+    "clock_limit",
+    "connection",
+    "parent_device",
+    "parent_clock_line",
+    "pseudoclock_device",
+    "quantise_to_pseudoclock",
+)
 
 
 class Call:
@@ -209,8 +221,8 @@ class Waveforms:
             units, function = instruction.get("units"), instruction["function"]
             to_base, _ = self._converters(units, call)
             duration = call.number("end time", instruction["end time"]) - call.t
-            share = precision(time, instruction["end time"])
-            self._put(call, share, duration, lambda t: to_base(function(t)), units)
+            rounding = precision(time, instruction["end time"])
+            self._put(call, rounding, duration, lambda t: to_base(function(t)), units)
 
     def _shape(
         self,
@@ -224,11 +236,11 @@ class Waveforms:
     ) -> float:
         """Add the waveform of labscript's `method`, and return its length."""
         with script_errors(self.name):
-            call, share = Call(method, t), precision(t, duration, truncation)
+            call, rounding = Call(method, t), precision(t, duration, truncation)
             to_base, from_base = self._converters(units, call)
             t, duration = call.t, call.number("duration", duration)
             # A zero-length ramp is a step to where it would have ended.
-            is_step = self._times.snap(t, share) == self._times.snap(t + duration, share)
+            is_step = self._times.snap(t, rounding) == self._times.snap(t + duration, rounding)
             if duration < 0 and not is_step:
                 raise InputError(f"{call} has a duration of {duration:g} s: give 0 or more")
             if truncation is not None or truncation_type is None:
@@ -257,7 +269,7 @@ class Waveforms:
                 length, waveform = self._from_present(
                     lambda present: build(values | {"initial": float(from_base(present))}),
                     call,
-                    share,
+                    rounding,
                     span,
                     values,
                 )
@@ -266,21 +278,21 @@ class Waveforms:
             if waveform is not None:
                 # As in labscript, a flat ramp is a constant, and other calls may fall within it.
                 lasts = not is_step and not isinstance(waveform, float)
-                self._put(call, share, length if lasts else 0, waveform, units)
+                self._put(call, rounding, length if lasts else 0, waveform, units)
             return 0.0 if is_step else length
 
     def _from_present(
         self,
         build: Callable[[float], tuple[float, Any]],
         call: Call,
-        share: float,
+        rounding: float,
         duration: float,
         values: dict[str, Any],
     ) -> tuple[float, FromPresent | None]:
         """A ramp's length now, and its waveform once every earlier instruction is known."""
         truncation = values.get("truncation")
         if truncation is not None and values.get("truncation_type") == "linear":
-            t = self._times.snap(call.t, share)
+            t = self._times.snap(call.t, rounding)
             length, _ = build(calls_of(self._timeline).present(self._drive, t, call.name))
         elif truncation in (None, 1):
             length = duration
@@ -300,7 +312,7 @@ class Waveforms:
 
         return length, FromPresent(make) if length > 0 else None
 
-    def _converters(self, units: str | None, call: Call) -> tuple[Conversion, Conversion]:
+    def _converters(self, units: str | None, call: object) -> tuple[Conversion, Conversion]:
         if not (units is None or isinstance(units, str)) or units not in self._units:
             needs_field = units in ("G", "mG") and self._drive == Drive.CURRENT
             known = ", ".join(repr(unit) for unit in self._units if unit)
@@ -318,20 +330,25 @@ class Waveforms:
         """What an error says in brackets about an instruction."""
         return origin()
 
+    def _instructed(self) -> Timeline:
+        """The timeline, for an instruction. Its warnings come at `stop`, and are decided now."""
+        calls_of(self._timeline).quiet = config.suppress_all_warnings
+        return self._timeline
+
     def _put(
-        self, call: Call, share: float, length: float, waveform: Any, units: str | None
+        self, call: Call, rounding: float, length: float, waveform: Any, units: str | None
     ) -> None:
-        """`share` is the `precision` of the times that the script gave."""
-        start, end = self._times.snap(call.t, share), self._times.snap(call.t + length, share)
+        """`rounding` is the `precision` of the times that the script gave."""
+        start, end = self._times.snap(call.t, rounding), self._times.snap(call.t + length, rounding)
         if abs(end - start - length) > _TICK / 2:
             if end > start:
                 waveform = _faster(waveform, length / (end - start))
             length = end - start
-        where = self._origin(units)
+        timeline, where = self._instructed(), self._origin(units)
         if self._drive == Drive.GATE:
-            self._timeline.gate(start, length, waveform, name=f"gate {call.name}", origin=where)
+            timeline.gate(start, length, waveform, name=f"gate {call.name}", origin=where)
         else:
-            self._timeline.current(start, length, waveform, name=call.name, origin=where)
+            timeline.current(start, length, waveform, name=call.name, origin=where)
 
 
 def _faster(waveform: Any, factor: float) -> Any:
@@ -344,6 +361,7 @@ def _faster(waveform: Any, factor: float) -> Any:
 class Gate(Waveforms):
     """`coil.gate`: drives the MOSFETs' gates in open loop, in volts."""
 
+    description = "coil gate"
     _drive = Drive.GATE
     _units = {
         None: (same, same),
@@ -351,6 +369,18 @@ class Gate(Waveforms):
         "mV": (lambda millivolts: millivolts / 1000, lambda volts: volts * 1000),
     }
 
-    def __init__(self, coil_name: str, timeline: Timeline, times: Times) -> None:
-        self.name = f"{coil_name}.gate"
-        self._timeline, self._times = timeline, times
+    def __init__(self, coil: AnalogOut, timeline: Timeline, times: Times) -> None:
+        self.name, self.limits = f"{coil.name}.gate", timeline.settings.gate_limits
+        self.default_value = self.limits[0]
+        self._coil, self._timeline, self._times = coil, timeline, times
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _AS_THE_COIL:
+            raise AttributeError(f"a coil's gate has no attribute {name!r}")
+        return getattr(self._coil, name)
+
+    def apply_calibration(self, value: Any, units: str) -> Any:
+        """`value` in volts."""
+        with script_errors(self.name):
+            to_volts, _ = self._converters(units, "the value")
+            return to_volts(value)

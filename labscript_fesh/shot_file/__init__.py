@@ -14,7 +14,7 @@ from .device import (
     servo_names,
     write_device,
 )
-from .results import Saver, save_result, save_results, trace_names
+from .results import Saver, save_result, save_results, trace_names, whole_record_label
 
 Coil = CoilDescription
 
@@ -32,5 +32,6 @@ __all__ = [
     "save_results",
     "servo_names",
     "trace_names",
+    "whole_record_label",
     "write_device",
 ]

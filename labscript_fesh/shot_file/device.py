@@ -7,6 +7,8 @@ from dataclasses import asdict, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from gateware_amaranth.interface.records import Drive
 from gateware_amaranth.interface.registers import CHANNEL_COUNTS
 
@@ -16,6 +18,7 @@ from ..coil.gains import Gains, GainSchedule, as_schedule
 from ..coil.mains import Mains
 from ..errors import InputError
 from ..program import CoilSettings, Program
+from ..program.requirement import Requirement
 from ..program.wire.playback import first_segment
 from .columns import COMPRESSION
 
@@ -31,6 +34,8 @@ _DESCRIBED = (
     "reference_clock",
     "trigger_edge_type",
 )
+#: The same for a `Requirement`. Its arrays are the columns of one table, for all of a coil's.
+_REQUIRED = ("start_time", "end_time", "within", "unit", "decimation")
 
 
 class CoilDescription(NamedTuple):
@@ -76,6 +81,7 @@ def write_device(
                 "mains": coil.mains and coil.mains.to_dict(),
                 "eddy_currents": coil.eddy_currents and coil.eddy_currents.to_dict(),
                 "acquisitions": [window._asdict() for window in windows],
+                "requirements": [_describe(each) for each in program.requirements],
                 **{name: getattr(program, name) for name in _DESCRIBED},
             }
         )
@@ -84,6 +90,14 @@ def write_device(
         group["gain_table"] = program.gain_table
         if program.mains is not None:
             group["mains_table"] = program.mains
+        if program.requirements:
+            tables = [(it.times, it.plan_error, it.tolerance) for it in program.requirements]
+            group["requirement_table"] = np.concatenate(list(map(np.column_stack, tables)))
+
+
+def _describe(requirement: Requirement) -> dict[str, Any]:
+    described = {name: getattr(requirement, name) for name in _REQUIRED}
+    return described | {"rows": len(requirement.times), "waits": list(requirement.waits.items())}
 
 
 def servo_names(file: Any) -> list[str]:
@@ -141,6 +155,7 @@ def _program(settings: CoilSettings, described: Mapping[str, Any], group: Any) -
         group["program"][()],
         group["gain_table"][()],
         mains=group["mains_table"][()] if "mains_table" in group else None,
+        requirements=tuple(_requirements(described.get("requirements", []), group)),
         **{name: described[name] for name in _DESCRIBED if name in described},
     )
     if "start_current" in described or not program.settings.hold_after_shot:
@@ -151,6 +166,24 @@ def _program(settings: CoilSettings, described: Mapping[str, Any], group: Any) -
         return program
     amps = float(first.values(program.settings)[0]) * program.settings.amps_per_code
     return replace(program, start_current=amps)
+
+
+def _requirements(described: Sequence[Mapping[str, Any]], group: Any) -> Iterator[Requirement]:
+    table = group["requirement_table"][()] if described else np.zeros((0, 3))
+    for each in described:
+        (times, plan_error, tolerance), table = (
+            table[: each["rows"]].T.copy(),
+            table[each["rows"] :],
+        )
+        if len(times) != each["rows"]:
+            raise ValueError("its requirement_table is too short")
+        yield Requirement(
+            **{name: each[name] for name in _REQUIRED},
+            times=times,
+            plan_error=plan_error,
+            tolerance=tolerance,
+            waits=dict(each["waits"]),
+        )
 
 
 @contextmanager
@@ -174,7 +207,7 @@ def _descriptions(
         groups = {0: servo} if "coil" in servo.attrs else {}
         groups |= {n: servo[f"ch{n}"] for n in range(1, max(CHANNEL_COUNTS)) if f"ch{n}" in names}
         yield {n: (*_parsed(group.attrs["coil"]), group) for n, group in groups.items()}
-    except (KeyError, TypeError, ValueError) as error:
+    except (KeyError, TypeError, ValueError, OSError, RuntimeError) as error:
         raise InputError(
             f"/devices/{servo_name} in {file.filename} is damaged ({error}): compile it again"
         ) from error

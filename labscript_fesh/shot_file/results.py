@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..program import Program
 from ..program.wire.playback import Playback
-from ..record.result import Result, Samples
+from ..record.result import Finding, Result, Samples
 from ..record.verdict import culprit
 from .columns import Packed, write_attributes, write_columns
 from .device import FORMAT_VERSION, CoilDescription, Window, read_shot
@@ -48,6 +48,11 @@ Fields = Mapping[int, Callable[[Result], NDArray[np.float64]]]
 def trace_names(label: str) -> list[str]:
     """The datasets that one label may take in /data/traces."""
     return [label + suffix for suffix, _ in _TRACES.values()]
+
+
+def whole_record_label(coil_name: str, windows: Sequence[Window]) -> str:
+    taken = any(window.label == coil_name for window in windows)
+    return f"{coil_name}_record" if taken else coil_name
 
 
 def save_results(
@@ -119,13 +124,16 @@ class Saver:
             arrays = _arrays(result)
             if fields and channel in fields:
                 arrays["field"] = fields[channel](result)
-            for window in _saved_windows(coil.name, windows, failed is not None):
+            for window in _saved_windows(
+                coil.name, windows, failed is not None or bool(result.missed)
+            ):
                 for name, unit, columns in _traces(window, result, arrays):
                     # After a trip, the history changes rows that were compressed already.
                     packed = self._packed.get(name) if failed is None else None
                     write_attributes(
                         write_columns(traces, name, columns, packed), **marks, units=unit
                     )
+            _save_findings(status, result.findings)
             _save_waits(file, status.create_group("waits"), program, result)
 
 
@@ -154,12 +162,11 @@ def _error_beside(result: Result, cause: str) -> str:
     return f"{result.error}. The shot failed on {cause}" if result.error else cause
 
 
-def _saved_windows(coil_name: str, windows: Sequence[Window], failed: bool) -> list[Window]:
-    if windows and not failed:
+def _saved_windows(coil_name: str, windows: Sequence[Window], bad: bool) -> list[Window]:
+    if windows and not bad:
         return list(windows)
-    # What led to a failure may lie outside every window.
-    taken = any(window.label == coil_name for window in windows)
-    return [*windows, Window(f"{coil_name}_record" if taken else coil_name, -np.inf, np.inf, 1)]
+    # What led to a failure or a miss may lie outside every window.
+    return [*windows, Window(whole_record_label(coil_name, windows), -np.inf, np.inf, 1)]
 
 
 def _long_windows(
@@ -167,7 +174,7 @@ def _long_windows(
 ) -> Iterator[tuple[Window, int]]:
     """Those worth compressing ahead, each with the rows that it should get."""
     recorded = Playback(program).recorded_rows
-    for window in _saved_windows(coil.name, windows, failed=False):
+    for window in _saved_windows(coil.name, windows, bad=False):
         rows = min((window.end_time - window.start_time) * program.settings.sample_rate, recorded)
         if window.decimation == 1 and rows >= _LONG:
             yield window, int(rows)
@@ -184,6 +191,13 @@ def _traces(
         suffix, unit = _TRACES[name]
         columns = {"t": t, "values": _averaged(values[rows], counts, window.decimation)}
         yield window.label + suffix, unit, columns
+
+
+def _save_findings(status: Any, findings: Sequence[Finding]) -> None:
+    if findings:
+        kinds = [(name, "?" if name == "missed" else "<f8") for name in Finding._fields]
+        rows = [tuple(bool(x) if isinstance(x, str) else x for x in each) for each in findings]
+        status["required"] = np.array(rows, kinds)
 
 
 def _save_waits(file: Any, group: Any, program: Program, result: Result) -> None:

@@ -21,6 +21,7 @@ from ..driver import Controller, Result
 from ..driver.link.port import READ_TIMEOUT
 from ..errors import FeshError, InputError
 from ..files import replacing
+from ..labscript_devices import script_of
 from ..virtual.options import Options
 from ..virtual.protocol_virtual import Serial
 from .report import Array, Verdict
@@ -77,7 +78,9 @@ def _run(shot: Path, servo: str, devices: Mapping[str, Any], port: str | None) -
     bench = StandIn(devices[servo].com_port, port, coils)
     with tempfile.TemporaryDirectory() as folder:
         line = Serial(bench.url(Path(folder)), timeout=READ_TIMEOUT)
-        bench.attach(line.rig, {n: devices[coil.name] for n, coil in coils.items()}, programs)
+        bench.attach(
+            line.rig, {n: script_of(devices[coil.name]) for n, coil in coils.items()}, programs
+        )
         with Controller(line) as controller:
             controller.upload({n: bench.rewired(program) for n, program in programs.items()})
             controller.arm()
@@ -92,7 +95,9 @@ def _run(shot: Path, servo: str, devices: Mapping[str, Any], port: str | None) -
             fields[channel] = lambda _, gauss=gauss: gauss
         # After the stop or a trip, the controller ramps down by itself.
         end = devices[servo].stop_time if result.fault_time is None else result.fault_time
-        asked = np.where(result.t <= end, _asked(devices[coil.name]._timeline, result), np.nan)
+        asked = np.where(
+            result.t <= end, _asked(script_of(devices[coil.name]).timeline, result), np.nan
+        )
         # With eddy currents to cancel, the current overshoots on purpose.
         judged = seen if coil.eddy_currents and seen is not None else result.current
         verdict = Verdict.of(result.t, judged, asked, result.drive == Drive.CURRENT)

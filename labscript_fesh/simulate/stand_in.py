@@ -1,7 +1,7 @@
 """The virtual rig, set up to stand in for the bench that a shot was written for."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,8 @@ from ..coil.gains import as_schedule, model_of
 from ..coil.mosfets import CoilModel
 from ..driver import Result
 from ..program import Program
+from ..script.coil_script import CoilScript
+from ..script.lines import SwitchLine
 from ..shot_file import CoilDescription
 from ..virtual.options import SCHEME, Options
 from ..virtual.plant.dynamics import FULL_GATE
@@ -46,7 +48,9 @@ class StandIn:
         }
         cancelling = next((coil for coil in coils.values() if coil.mains), None)
         if cancelling or options.mains:
-            wanted["line"] = 50
+            wanted["line"] = (
+                cancelling and cancelling.mains and cancelling.mains.line_frequency
+            ) or 50
         if cancelling and cancelling.mains and self._as_tuned:
             mains, calibration = cancelling.mains, cancelling.calibration
             if calibration is not None:
@@ -68,13 +72,15 @@ class StandIn:
         settings = replace(program.settings, polarity=1, validation_polarity=1)
         return replace(program, settings=settings)
 
-    def attach(self, rig: Rig, devices: Mapping[int, Any], programs: Mapping[int, Program]) -> None:
+    def attach(
+        self, rig: Rig, scripts: Mapping[int, CoilScript], programs: Mapping[int, Program]
+    ) -> None:
         """Have the rig work each `CoilCurrent`'s series switches, and keep what a field needs."""
         if self._has_field:
             rig.watch()
-        for channel, device in devices.items():
-            if device._switches and channel < len(rig.plants):
-                rig.switch_at(channel, _switchings(device._switches, programs[channel]))
+        for channel, script in scripts.items():
+            if script.series_switches and channel < len(rig.plants):
+                rig.switch_at(channel, _switchings(script.series_switches, programs[channel]))
 
     def field_amps(self, rig: Rig, channel: int, program: Program, result: Result) -> Array | None:
         """For each row, the steady current that would give the field which the atoms then saw."""
@@ -105,7 +111,7 @@ class StandIn:
         return amps[0] + np.where(last > first, means, amps[-1] - amps[0])
 
 
-def _switchings(lines: Any, program: Program) -> list[tuple[int, float, bool]]:
+def _switchings(lines: Sequence[SwitchLine], program: Program) -> list[tuple[int, float, bool]]:
     """The worst case for the servo: the circuit opens at once, and takes its time to close."""
     starts, delay = program.section_starts, program.settings.switching_time
     changes = sorted(

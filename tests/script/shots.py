@@ -49,9 +49,9 @@ class Lab:
     def servo(self, name="servo", line="port0/line0", **options):
         return FeshbachServo(name, self.card, line, **{"com_port": "virtual://coil", **options})
 
-    def coil(self, name="coil", servo=None, **options):
+    def coil(self, name="coil", servo=None, connection="ch0", **options):
         options = {"limits": (0, 350), "gains": EXAMPLES / "gains.csv", **options}
-        return CoilCurrent(name, servo or self.servo(), "ch0", **options)
+        return CoilCurrent(name, servo or self.servo(), connection, **options)
 
     def start(self, **options):
         coil = self.coil(**options)
