@@ -51,8 +51,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Exits with 1 if a check fails."""
-    if "jumpers" in args.expect and not args.loop_back:
-        raise InputError("the jumpers are checked by driving the outputs: add --loop-back")
+    if not args.loop_back and (driven := {"jumpers", "clr"}.intersection(args.expect)):
+        raise InputError(f"--expect {min(driven)} is checked by driving outputs: add --loop-back")
     if args.report and not args.report.parent.is_dir():
         raise InputError(f"there is no folder {args.report.parent} for the report")
     report = Report(args.expect)
@@ -125,6 +125,7 @@ def _loop_back(report: Report, probe: Probe, yes: bool) -> None:
         report.check("DAC bits", loop.bits)
         report.check("DAC gain", loop.gain)
         report.check("Closed loop", loop.closed_loop)
+        report.check("DAC CLR", loop.clr)
     report.check("Trigger", loop.trigger)
     report.check("Switch", loop.switch)
 

@@ -31,6 +31,7 @@ _TOO_LARGE = DAC_BITS - 2
 _BASE, _CYCLES, _CYCLE = 0xC000, 4, 2.048e-3
 _METER_VOLTS, _METER_TOLERANCE = 7.6, 0.3
 _DAC_CURE = "Check the DAC's SDIN and SCLK wires and their ground; failing that, replace the DAC"
+_SILENT_DAC_CURE = "Check its supplies, IOVcc and its four wires, and that its CLR is high"
 _BIPOLAR = "the DAC is on its bipolar range, where off is -10 V. Move its link LK9 to B"
 
 
@@ -77,7 +78,7 @@ class LoopBack:
         finally:
             self._controller.off()
         if abs(high) < _METER_TOLERANCE:
-            raise Failed("the DAC does not respond. Check its supplies, IOVcc and its four wires")
+            raise Failed(f"the DAC does not respond. {_SILENT_DAC_CURE}")
         if abs(high - _METER_VOLTS) > _METER_TOLERANCE:
             raise Failed(
                 f"{high:g} V, where {_METER_VOLTS:g} V was set. Check the DAC's reference. If "
@@ -116,7 +117,7 @@ class LoopBack:
         if abs(gain) < 0.1:
             raise Failed(
                 "the ADC does not follow the DAC. Check the wire from VOUT_BUF to AINN. Then "
-                "check the DAC's supplies, IOVcc and its four wires, with a meter on its output"
+                f"put a meter on the DAC's output. {_SILENT_DAC_CURE}"
             )
         if gain < 0:
             raise Failed("it reads backwards. Swap its inputs: the signal goes to AINN")
@@ -190,6 +191,25 @@ class LoopBack:
         if abs(error.mean()) > 20e-6 or error.std() > 100e-6:
             raise Failed(f"{found}, which is too noisy. Check the grounds, and shorten the cables")
         return found
+
+    def clr(self) -> str:
+        """The gateware lets the line float, as a dead FPGA does, while it goes on sending 0.25 V."""
+        self._configure(self._settings)
+        try:
+            self._controller.set_gate(_FIRST_STEP, _AT_ONCE)
+            self._probe.let_go_of_clr()
+            left = self._settled()["feedback"] - self._zeros["feedback"]
+            self._require_no_trip()
+        finally:
+            self._controller.off()
+        if abs(left) > _OFFSET_TOLERANCE:
+            raise NotChecked(
+                f"the DAC kept {left:.2f} V, so THE COIL STAYS ON IF THE FPGA LOSES ITS POWER. Wire "
+                "`dac_clr` to the DAC's CLR, with 1 kOhm from there to ground and no link that "
+                "ties it high",
+                "clr",
+            )
+        return "the DAC turns off when the FPGA lets go of its CLR"
 
     def trigger(self) -> str:
         """`waiting` rises on arming, so with the jumper the board triggers itself."""

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gateware_amaranth.interface.converters import ADC_MAX, ADC_VOLTS_PER_CODE
-from gateware_amaranth.interface.frames import Op, Verdict
+from gateware_amaranth.interface.frames import COMMAND, Command, Op, Verdict
+from gateware_amaranth.interface.records import Drive
 from gateware_amaranth.interface.registers import STATUS
 
 from ..driver import Controller
@@ -37,6 +38,12 @@ class Probe:
         """The registers and the summary, by name."""
         (reply,) = self.ask(op, [()])
         return STATUS.unpack(reply.words) | reply.summary._asdict()
+
+    def let_go_of_clr(self) -> None:
+        """Keeps the open-loop gate as it is, but lets the DACs' CLR float until the coil is off."""
+        status = self.status()
+        order = {"command": Command.MANUAL, "drive": Drive.GATE, "ticket": status["ticket"]}
+        self.ask(Op.COMMAND, [(COMMAND.pack(**order, test_clr=1), status["value"], 0)])
 
     def readings(self, pauses: int) -> dict[str, NDArray[np.float64]]:
         """For each ADC, a few after each pause of 10 ms."""

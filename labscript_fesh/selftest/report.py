@@ -7,7 +7,7 @@ from typing import Any
 from ..errors import FeshError, LinkError
 
 #: What a controller can do without. Unless it is expected, its absence is no failure.
-OPTIONAL = ("validation", "interlock", "reference", "mains", "jumpers")
+OPTIONAL = ("validation", "interlock", "reference", "mains", "jumpers", "clr")
 _INDENT = 26
 
 
@@ -49,13 +49,13 @@ class Report:
 
     def conclude(self) -> None:
         passed, skipped = self._counts["ok"], self._counts["skip"]
-        verdict = f"FAILED: {', '.join(self.failed)}" if self.failed else "Passed"
-        self.say(f"{verdict}. Checks passed: {passed}; skipped: {skipped}.")
+        outcome = f"FAILED: {', '.join(self.failed)}" if self.failed else "Passed"
+        self.say(f"{outcome}. Checks passed: {passed}; skipped: {skipped}.")
 
-    def _add(self, verdict: str, name: str, text: str) -> None:
-        self._counts[verdict] += 1
-        if verdict == "FAIL":
+    def _add(self, mark: str, name: str, text: str) -> None:
+        self._counts[mark] += 1
+        if mark == "FAIL":
             self.failed.append(name)
-        head = f"{verdict:<6}{name}".ljust(_INDENT)
+        head = f"{mark:<6}{name}".ljust(_INDENT)
         indents: dict[str, Any] = {"initial_indent": head, "subsequent_indent": " " * _INDENT}
         self.say(textwrap.fill(text, 100, break_on_hyphens=False, **indents))

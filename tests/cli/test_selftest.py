@@ -10,7 +10,7 @@ from labscript_fesh.driver import Controller, LinkError
 from labscript_fesh.selftest import digital
 from tests.bench import SCHEDULE, Bench, both_engines, plant_file, settings, url
 
-EVERYTHING = ["--expect", "validation", "reference", "mains", "jumpers"]
+EVERYTHING = ["--expect", "validation", "reference", "mains", "jumpers", "clr"]
 
 
 @pytest.fixture(autouse=True)
@@ -62,7 +62,7 @@ def test_a_sound_bench_passes_every_check(check, engine, tmp_path):
     report = tmp_path / "Bericht für Jo.txt"
     found = check("--loop-back", "--yes", "--report", str(report), *EVERYTHING, engine=engine)
     skipped = [name for name, (verdict, _) in found.items() if verdict != "ok"]
-    assert len(found) == 22 and skipped == ["Interlock", "DAC by meter"]
+    assert len(found) == 23 and skipped == ["Interlock", "DAC by meter"]
     assert found["DAC gain"][1].startswith("gain 0.9945")
     assert float(found["Feedback noise"][1].split()[0]) == pytest.approx(2.74, rel=0.5)
     assert "50.00 Hz" in found["Mains"][1] and "10.00" in found["Reference"][1]
@@ -79,6 +79,13 @@ def test_optional_parts_may_be_absent(check):
     found = check("--loop-back", "--yes", validation=0, jumper=0, fault="missed_trigger")
     assert not failures(found) and found["Interlock"][0] == "ok"
     assert {found[name][0] for name in ("Validation rate", "Trigger", "Switch")} == {"skip"}
+
+
+@both_engines
+def test_a_box_without_the_clr_wire_passes_and_is_told_what_that_means(check, engine):
+    found = check("--loop-back", "--yes", fault="no_clr_wire", engine=engine)
+    assert not failures(found) and found["DAC CLR"][0] == "skip"
+    assert "kept 0.25 V" in found["DAC CLR"][1] and "LOSES ITS POWER" in found["DAC CLR"][1]
 
 
 @pytest.mark.parametrize(
@@ -103,6 +110,7 @@ def test_optional_parts_may_be_absent(check):
         ({"fault": "reversed_validation"}, "Validation polarity", "backwards"),
         ({"fault": "validation_gain"}, "Validation polarity", "0.900 times"),
         ({"fault": "stuck_dac_bit"}, "DAC bits", "bit 12 has 0%"),
+        ({"fault": "no_clr_wire"}, "DAC CLR", "Wire `dac_clr`"),
         ({"fault": "missed_trigger"}, "Trigger", "`waiting` to `trigger`"),
         ({"fault": "stuck_switch"}, "Switch", "stays low"),
         ({"jumper": 0}, "Switch", "stays high"),

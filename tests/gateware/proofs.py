@@ -8,10 +8,22 @@ import sys
 import types
 from pathlib import Path
 
-from amaranth import Assert, Assume, Cat, ClockDomain, Const, Fragment, Module, Mux, Signal, Value
+from amaranth import (
+    Assert,
+    Assume,
+    Cat,
+    ClockDomain,
+    ClockSignal,
+    Const,
+    Fragment,
+    Module,
+    Mux,
+    Signal,
+    Value,
+)
 from amaranth.asserts import AnyConst
 from amaranth.back import rtlil
-from amaranth.lib import wiring
+from amaranth.lib import io, wiring
 
 from gateware_amaranth.converters.dac import START_UP_FRAMES
 from gateware_amaranth.interface import frames
@@ -31,7 +43,10 @@ prep -flatten -top top
 [files]
 proof.il
 """
-START_UP_WORDS = (0x400004, 0x20001E, 0x300000, 0x200012, 0x20031E, 0x200312)
+#: From the AD5791's data sheet. Each control word comes for a span of 10 V and of 20 V.
+_RESET, _CLEAR_CODE = 0x400004, 0x300000
+_CLAMPS, _RELEASES = (0x20001E, 0x20031E), (0x200012, 0x200312)
+START_UP_WORDS = (_RESET, _CLEAR_CODE, *_CLAMPS, *_RELEASES)
 
 
 def altered(module, old, new):
@@ -132,6 +147,50 @@ def dac_words_are_safe(guard):
     with m.If(bus.selected):
         _holds(m, allowed(bus.sending))
     return m, [*bus.inputs, guard.config.dac_divider]
+
+
+def clr_gives_the_off_code(guard):
+    """A DAC that is released from its clamp has had the off code as its clear code since its reset.
+
+    It is then in offset binary too, and no other clear code is ever sent. So whenever CLR falls,
+    the DAC is either clamped to ground or goes to the off code.
+    """
+    bus = _DacBus(guard)
+    m, writer = bus.m, guard.writer
+    sent = Signal()  # The DAC has the clear code. At first it may hold any.
+    with m.If(bus.ended & (bus.word[20:] == 3)):
+        _holds(m, bus.word[:20] == 0)
+        m.d.sync += sent.eq(1)
+    with m.If(bus.ended & (bus.word == _RESET)):
+        m.d.sync += sent.eq(0)
+    with m.If(bus.ended & bus.word.matches(*_RELEASES)):
+        _holds(m, sent)
+
+    # Induction: each frame is the one that the count of start-up frames says, unless that restarted.
+    count, on_its_way = writer.start_up, bus.selected | bus.ended
+    frame = Mux(bus.selected, bus.sending, bus.word)
+    with m.If(on_its_way):
+        _holds(m, (frame[20:] != 3) | (frame == _CLEAR_CODE), (frame != _RESET) | (count <= 1))
+        _holds(m, ~frame.matches(*_RELEASES) | sent)
+    _holds(m, sent | (count < 3) | ((count == 3) & on_its_way & (frame == _CLEAR_CODE)))
+    return m, [*bus.inputs, guard.config.dac_divider]
+
+
+def clr_is_high_only_while_the_gateware_runs(dac_clr, connect_pads):
+    """At the pad: low in a reset, even with no clock edge, and until the first edge after it. From
+    then on it is high, or floats while a channel asks for that."""
+    m, reset, port = Module(), Signal(), io.SimulationPort("o", 1)
+    pins = wiring.Signature({"dac_clr": wiring.Out(1)}).create()
+    design = Module()
+    design.domains.sync = domain = ClockDomain(local=True)
+    design.submodules.dac_clr = dac_clr
+    design.d.comb += pins.dac_clr.eq(dac_clr.pin)
+    connect_pads(design, pins, {"dac_clr": port})
+    m.submodules.design = design
+    m.d.comb += [domain.clk.eq(ClockSignal()), domain.rst.eq(reset)]
+    running = _past(m, ~reset & ~dac_clr.testing.any()) & ~reset
+    _holds(m, (port.oe & port.o) == running, (port.oe & ~port.o) == reset)
+    return m, [reset, dac_clr.testing]
 
 
 def trip_bound_cycles(divider):

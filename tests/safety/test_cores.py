@@ -69,6 +69,7 @@ LENIENT = {
     "full_current": 4096,
 }
 OFF = reading(0) | {"state": State.IDLE, "demand.drive": Drive.OFF, "demand.value": 0}
+STARVED = reading(0) | {"capped": 1, "error": 2048 << 8}
 STOPPING = {"state": State.STOPPING}
 #: The limits; stretches of steps with their inputs; and the first trip's step, cause and urgency.
 TRIPS = {
@@ -89,6 +90,36 @@ TRIPS = {
         {"saturation_samples": 2},
         [(4, {"capped": 1, "error": 5})],
         (2, Fault.SATURATED, 0),
+    ),
+    "pulses at the cap add up": (
+        {"saturation_samples": 3},
+        [(2, STARVED), (2, OFF), (1, STARVED), (2, OFF), (2, STARVED)],
+        (7, Fault.SATURATED, 0),
+    ),
+    "a reading that moves starts them anew": (
+        {"saturation_samples": 3},
+        [(3, STARVED), (1, OFF | reading(32)), (1, OFF), (2, STARVED), (1, OFF), (3, STARVED)],
+        (9, Fault.SATURATED, 0),
+    ),
+    "a gate that is open with the current near is no dead sensor": (
+        {"saturation_samples": 2},
+        [(1, {}), *[(2, {"capped": 1, "error": 5}), (1, {})] * 2, (3, {"capped": 1, "error": 5})],
+        (9, Fault.SATURATED, 0),
+    ),
+    "ringing, and then more than can ring": (
+        {"ringing_samples": 9},
+        [(1, {}), (2, reading(-1793)), (1, reading(-1794))],
+        (3, Fault.REVERSED, 0),
+    ),
+    "the allowance for ringing fades": (
+        {"ringing_samples": 1},
+        [(1, {}), (9, reading(-1500))],
+        (7, Fault.REVERSED, 0),
+    ),
+    "a reversed sensor gives itself no allowance": (
+        {},
+        [(1, reading(-100)), (1, reading(-102))],
+        (1, Fault.REVERSED, 0),
     ),
     "an error that passes through zero": (
         {"tracking_samples": 3},

@@ -40,6 +40,10 @@ def test_without_lock_the_dac_lines_are_idle_even_if_the_clock_stops():
     def levels(ctx):
         return {name: ctx.get(board.ports[name].o) for name in IDLE}
 
+    def clr(ctx):
+        port = board.ports["dac_clr"]
+        return ("low", "high")[ctx.get(port.o)] if ctx.get(port.oe) else "floating"
+
     async def run(ctx, cycles):
         seen = []
         for _ in range(cycles):
@@ -55,14 +59,15 @@ def test_without_lock_the_dac_lines_are_idle_even_if_the_clock_stops():
         return int("".join(map(str, bits[:24])), 2)
 
     async def bench(ctx):
-        assert levels(ctx) == IDLE
+        assert (levels(ctx), clr(ctx)) == (IDLE, "low")
         assert await run(ctx, 30) == [IDLE] * 30
         for _ in range(2):
             ctx.set(board.locked, 1)
             assert first_frame(await run(ctx, 320)) == 0x400004  # the DAC's reset
             assert levels(ctx)["dac_sync"] == 0, "the lock should be lost in the middle of a frame"
+            assert clr(ctx) == "high"
             ctx.set(board.locked, 0)
-            assert levels(ctx) == IDLE
+            assert (levels(ctx), clr(ctx)) == (IDLE, "low")
 
     simulator.add_testbench(bench)
     simulator.run()
