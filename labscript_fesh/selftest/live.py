@@ -60,8 +60,8 @@ def refuse_if_live(name: str, must_open: bool) -> str:
                 continue
         if live:
             raise DeviceError(
-                f"the controller on {name} is live: {', '.join(live)}. Loading would leave the "
-                "DAC at its voltage with no protection: turn the coil off first"
+                f"the controller on {name} is live: {', '.join(live)}. Loading would cut its "
+                "current, or leave it unguarded if CLR is not wired: turn the coil off first"
             )
         return f"The controller on {name} is idle."
     return f"No controller answers on {name}, which is as it should be for a new board."

@@ -193,7 +193,7 @@ class LoopBack:
         return found
 
     def clr(self) -> str:
-        """The gateware lets the line float, as a dead FPGA does, while it goes on sending 0.25 V."""
+        """The gateware lets the line float, as a dead FPGA does, but goes on sending 0.25 V."""
         self._configure(self._settings)
         try:
             self._controller.set_gate(_FIRST_STEP, _AT_ONCE)
@@ -204,9 +204,9 @@ class LoopBack:
             self._controller.off()
         if abs(left) > _OFFSET_TOLERANCE:
             raise NotChecked(
-                f"the DAC kept {left:.2f} V, so THE COIL STAYS ON IF THE FPGA LOSES ITS POWER. Wire "
-                "`dac_clr` to the DAC's CLR, with 1 kOhm from there to ground and no link that "
-                "ties it high",
+                f"the DAC kept {left:.2f} V, so THE COIL STAYS ON IF THE FPGA LOSES ITS POWER. "
+                "Wire `dac_clr` to the DAC's CLR, with 1 kOhm from there to ground and no link "
+                "that ties it high",
                 "clr",
             )
         return "the DAC turns off when the FPGA lets go of its CLR"

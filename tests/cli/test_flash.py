@@ -7,7 +7,7 @@ import pytest
 
 from gateware_amaranth.boards.saturn import Saturn
 from gateware_amaranth.boards.ulx3s import Ulx3s
-from labscript_fesh.cli import flash, main
+from labscript_fesh.cli import flash, loaders, main
 from labscript_fesh.driver import Controller
 from labscript_fesh.selftest import live
 from tests.bench import SCHEDULE, Bench, settings
@@ -36,7 +36,8 @@ def tools(tmp_path, monkeypatch):
     install(folder, "openFPGALoader")
     monkeypatch.setenv("PATH", str(folder))
     monkeypatch.delenv("OPENFPGALOADER", raising=False)
-    monkeypatch.setattr(flash.sysconfig, "get_path", lambda name: str(folder))
+    monkeypatch.delenv("FUJPROG", raising=False)
+    monkeypatch.setattr(loaders.sysconfig, "get_path", lambda name: str(folder))
     return folder
 
 
@@ -152,6 +153,46 @@ def test_without_the_loader_it_says_how_to_get_it(build, tools, capsys, monkeypa
     assert "OPENFPGALOADER is nowhere" in refusal(capsys)
     monkeypatch.setenv("OPENFPGALOADER", str(elsewhere))
     assert main(["flash"]) == 0
+
+
+@pytest.fixture
+def windows(monkeypatch):
+    monkeypatch.setattr(loaders, "sys", SimpleNamespace(platform="win32"))
+
+
+def test_on_windows_a_ulx3s_is_asked_on_its_port_and_loaded_by_fujprog(
+    build, tools, bench, windows, capsys
+):
+    install(tools, "fujprog")
+    assert main(["flash", "--port", "COM7"]) == 0
+    assert main(["flash", "--port", "COM7", "--permanent", "--serial", "K00042"]) == 0
+    assert calls(build) == ["fujprog -j sram fesh.bit", "fujprog -j flash -S K00042 fesh.bit"]
+    printed = capsys.readouterr().out
+    assert "COM7 is idle" in printed and "read back" not in printed
+
+
+@pytest.mark.parametrize("arguments", [["--permanent", "--unprotect"], ["--cable", "ft2232"]])
+def test_what_fujprog_cannot_do_goes_to_openfpgaloader(build, tools, windows, arguments):
+    install(tools, "fujprog")
+    assert main(["flash", *arguments]) == 0
+    assert calls(build)[0].startswith("openFPGALoader")
+
+
+def test_either_loader_serves_if_it_is_the_only_one_or_is_named(build, tools, monkeypatch):
+    install(tools, "fujprog")
+    main(["flash"])
+    with monkeypatch.context() as patch:
+        patch.setenv("FUJPROG", "fujprog")
+        main(["flash"])
+    (tools / "openFPGALoader").unlink()
+    main(["flash"])
+    assert [call.split()[0] for call in calls(build)] == ["openFPGALoader", "fujprog", "fujprog"]
+
+
+def test_on_windows_with_no_loader_it_asks_for_fujprog(build, tools, windows, capsys):
+    assert main(["flash"]) == 0
+    (tools / "openFPGALoader").unlink()
+    assert "github.com/kost/fujprog" in refusal(capsys)
 
 
 def test_the_loaders_failure_is_ours(build, tools, capsys):

@@ -15,6 +15,7 @@ from amaranth import (
     ClockDomain,
     ClockSignal,
     Const,
+    DomainRenamer,
     Fragment,
     Module,
     Mux,
@@ -166,7 +167,7 @@ def clr_gives_the_off_code(guard):
     with m.If(bus.ended & bus.word.matches(*_RELEASES)):
         _holds(m, sent)
 
-    # Induction: each frame is the one that the count of start-up frames says, unless that restarted.
+    # Induction: the clear code is the third frame of a start-up, and the reset its first.
     count, on_its_way = writer.start_up, bus.selected | bus.ended
     frame = Mux(bus.selected, bus.sending, bus.word)
     with m.If(on_its_way):
@@ -182,11 +183,11 @@ def clr_is_high_only_while_the_gateware_runs(dac_clr, connect_pads):
     m, reset, port = Module(), Signal(), io.SimulationPort("o", 1)
     pins = wiring.Signature({"dac_clr": wiring.Out(1)}).create()
     design = Module()
-    design.domains.sync = domain = ClockDomain(local=True)
-    design.submodules.dac_clr = dac_clr
+    design.submodules.core = dac_clr
     design.d.comb += pins.dac_clr.eq(dac_clr.pin)
     connect_pads(design, pins, {"dac_clr": port})
-    m.submodules.design = design
+    m.domains.board = domain = ClockDomain()
+    m.submodules.design = DomainRenamer("board")(design)
     m.d.comb += [domain.clk.eq(ClockSignal()), domain.rst.eq(reset)]
     running = _past(m, ~reset & ~dac_clr.testing.any()) & ~reset
     _holds(m, (port.oe & port.o) == running, (port.oe & ~port.o) == reset)

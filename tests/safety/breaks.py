@@ -19,6 +19,7 @@ _TRIP = "safety/test_cores.py::test_an_interlock_trips_on_its_step"
 _ORDER = "safety/test_cores.py::test_the_supervisor_obeys_only_what_is_safe"
 _PROOF = "gateware/test_proofs.py::test_"
 _LIMIT = "safety/test_limits.py::test_"
+_DEAD = "safety/test_dead_sensor.py::test_"
 _KEPT = "gateware/test_protection.py::test_"
 _CHECK = "program/test_check.py::test_"
 _EVENTS = "driver/test_order_of_events.py::test_"
@@ -49,6 +50,30 @@ MUTANTS = [
         ("a gate at its cap never trips", "self.capped | ", "", _TRIP),
         ("an oscillation never trips", "~live, leaky=True", "~live", _TRIP),
         ("late data are believed", "TIMING: sample.feedback_late | ", "TIMING: ", _TRIP),
+        ("ringing trips as a reversed sensor", " & below(ringing, feedback)", "", _TRIP),
+        ("time at the cap does not add up", " | unanswered,", ",", _TRIP),
+        ("a supply that is a little low adds up", " & below(feedback, error)", "", _TRIP),
+    ),
+    *_in(
+        f"{_GATEWARE}/readings.py",
+        ("a backward current excuses itself", "~negative & ", "", _TRIP),
+        ("all of the current may ring back",
+         "forward - (forward >> RINGING_LOSS_SHIFT)", "forward", _TRIP),
+        ("the allowance for ringing never fades",
+         "forward - (forward >> RINGING_DECAY_SHIFT)", "forward", _TRIP),
+        ("sound pulses add up", "m.If(moved | (counts & full))", "m.If(counts & full)", _TRIP),
+    ),
+    *_in(
+        "gateware_amaranth/converters/dac.py",
+        ("the clear code is mid-scale", "_CLEAR_CODE_REGISTER | OFF_CODE", "0x380000",
+         f"{_PROOF}every_dac_word_is_off_or_inside_the_limits"),
+    ),
+    *_in(
+        "gateware_amaranth/boards/pads.py",
+        ("CLR floats when the clock is lost", "signal | ResetSignal()", "signal",
+         f"{_PROOF}clr_is_high_only_while_the_gateware_runs"),
+        ("the self-test drives CLR low, and so misses its pull-down",
+         "signal | ResetSignal()", "1", f"{_PROOF}clr_is_high_only_while_the_gateware_runs"),
     ),
     *_in(
         f"{_GATEWARE}/heat.py",
@@ -91,23 +116,41 @@ MUTANTS = [
     *_in(
         f"{_TWIN}/interlocks.py",
         ("no on-time limit in open loop",
-         "r.value > config.continuous or feedback > allowed or r.drive == Drive.GATE",
-         "r.value > config.continuous or feedback > allowed",
+         "allowed or asked.drive == Drive.GATE", "allowed",
          f"{_LIMIT}open_loop_is_on_time_whatever_the_continuous_current[twin]"),
         ("no heartbeat trip while armed with the coil on",
-         "State.MANUAL or r.state == State.ARMED", "State.MANUAL",
+         "State.MANUAL or state == State.ARMED", "State.MANUAL",
          f"{_LIMIT}a_lost_host_ends_a_current_that_is_held_for_the_first_trigger[twin]"),
         ("a trip leaves the other coils on", "if others_tripped:", "if False:",
          "driver/test_coils.py::test_a_trip_names_its_coil_and_ramps_the_others_down"),
         ("no heartbeat trip in manual mode",
-         "r.state == State.MANUAL or r.state", "r.state", _MACHINE),
+         "state == State.MANUAL or state", "state", _MACHINE),
+    ),
+    *_in(
+        f"{_TWIN}/readings.py",
+        ("time at the cap does not add up",
+         "r.count += starved", "r.count = (r.count + 1) * starved",
+         f"{_DEAD}they_add_up_across_shots_and_a_trip_starts_the_count_anew[twin]"),
+        ("a trip leaves the count full", "if moved or trips:", "if moved:",
+         f"{_DEAD}they_add_up_across_shots_and_a_trip_starts_the_count_anew[twin]"),
+        ("sound pulses add up", "if moved or trips:", "if trips:",
+         f"{_DEAD}sound_pulses_at_the_cap_do_not_add_up[twin]"),
+    ),
+    *_in(
+        f"{_TWIN}/pacer.py",
+        ("a section starts at the next sample", "-head_start if begins", "0 if begins",
+         "gateware/test_start.py::test_the_saved_set_point_is_the_one_that_was_played[twin]"),
+    ),
+    *_in(
+        "labscript_fesh/virtual/twin/converters/dac.py",
+        ("a dead FPGA leaves the coil on", "and held != OFF_CODE", "and held < OFF_CODE", _MACHINE),
     ),
     *_in(
         f"{_TWIN}/supervisor.py",
         ("heat forgotten between shots",
-         "pacer.restart(r)", "pacer.restart(r); r.coil_heat = r.mosfet_heat = 0",
+         "recorder.restart(", "channel.interlocks.heat.coil = 0; recorder.restart(",
          f"{_LIMIT}heat_carries_over_from_shot_to_shot[twin]"),
-        ("a retried command runs twice", "if r.command_ticket != r.ticket:", "if False:",
+        ("a retried command runs twice", "if order.ticket != r.ticket:", "if False:",
          f"{_LIMIT}a_trigger_whose_reply_is_lost_ends_one_wait_only[twin]"),
     ),
     *_in(
@@ -120,6 +163,9 @@ MUTANTS = [
         "labscript_fesh/program/wire/config.py",
         ("validation_polarity ignored", "int(s.validation_polarity < 0)", "0",
          f"{_LIMIT}validation_polarity_turns_that_reading_round[twin]"),
+        ("a reversed sensor is excused for 20 ms", "_RINGING_TIME = 2e-3", "_RINGING_TIME = 2e-2",
+         "safety/test_ringing.py::test_a_backward_reading_that_no_cut_explains_trips"
+         "[long after a cut-twin]"),
         ("too long a grace for a ramp-down", "_ON_GRACE = 0.098", "_ON_GRACE = 0.11",
          f"{_KEPT}a_slow_ramp_down_is_cut_within_a_tenth_of_a_second_of_the_on_time[twin]"),
     ),

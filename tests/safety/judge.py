@@ -15,7 +15,7 @@ _ON_TIME_GRACE, _HEAT_GRACE = 0.1, 1.1
 _SLICE = 128
 
 
-class Verdict(AssertionError):
+class UnsafeCurrent(AssertionError):
     pass
 
 
@@ -105,4 +105,4 @@ class Judge:
 
     def check(self):
         if self.findings:
-            raise Verdict(self.findings[0])
+            raise UnsafeCurrent(self.findings[0])

@@ -39,7 +39,9 @@ _HEARTBEAT = SETTINGS[0].heartbeat_timeout
 _POLL, _SETTLE, _TOLERANCE = _HEARTBEAT / 2, 0.02, 0.1
 _channels = st.sampled_from([0, 0, 1, 1, 2, 3])
 _waveforms = st.sampled_from([*WAVEFORMS, None])
-_mishaps = st.none() | st.tuples(st.sampled_from(["off", "reset", "unplug"]), st.integers(0, 15))
+_mishaps = st.none() | st.tuples(
+    st.sampled_from(["off", "reset", "unplug", "lose_power"]), st.integers(0, 15)
+)
 _orders = st.tuples(
     st.tuples(*[_waveforms] * 4),
     st.sampled_from(list(LENGTHS)),
@@ -69,7 +71,7 @@ class LabDay(RuleBasedStateMachine):
         self.shot, self.spoilt, self.faults = None, False, set()
         #: The currents that the user believes to flow, and since when.
         self.believed = {}
-        self.untold = False
+        self.untold, self.unplugged, self.steps_without_power = False, False, 0
         self.look()
         if held:
             self.set_current(0, 20)
@@ -238,17 +240,34 @@ class LabDay(RuleBasedStateMachine):
 
     @rule()
     def reset(self):
+        self.stop_the_fpga("reset")
+
+    @rule()
+    def lose_power(self):
+        """For this step and the next. The DACs keep theirs."""
+        TALLY["losses of power"] += 1
+        self.steps_without_power = 2
+        self.stop_the_fpga("power_lost")
+
+    @invariant()
+    def the_coils_stay_off_when_the_power_returns(self):
+        if self.steps_without_power == 1:
+            self.stop_the_fpga("power_lost", False)
+        self.steps_without_power = max(self.steps_without_power - 1, 0)
+
+    def stop_the_fpga(self, fault, present=True):
         self.spoilt |= bool(self.shot or self.rig.lamps & (Lamp.ARMED | Lamp.RUNNING))
         self.judge.forget_heat()
         self.untold |= any(plant.output > 10 for plant in self.rig.plants) and bool(self.believed)
-        self.rig.set_fault("reset")
+        self.rig.set_fault(fault, present)
         self.rig.run(0.002)
         assert max(plant.output for plant in self.rig.plants) < NOTHING
 
     @rule()
     def unplug(self):
         """Or plug in again."""
-        self.rig.set_fault("unplug", self.rig.plugged)
+        self.unplugged = not self.unplugged
+        self.rig.set_fault("unplug", self.unplugged)
 
     @precondition(lambda self: self.shot)
     @rule()

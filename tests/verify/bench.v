@@ -16,7 +16,7 @@ module bench;
   wire low = 0;
   wire tx, cs, sclk, dout, sync, dac_sclk, sdin;
   wire [2:0] validation;
-  wire [10:0] others;
+  wire [11:0] others;
   wire waiting = others[6];  // The self-test's jumper: the board triggers itself.
   wire [22:0] command;
   wire [15:0] dq;
@@ -37,7 +37,8 @@ module bench;
     .dac_sync_0__io(sync), .dac_sclk_0__io(dac_sclk), .dac_sdin_0__io(sdin),
     .dac_ldac_0__io(others[4]), .switch_0__io(others[5]), .waiting_0__io(others[6]),
     .leds_alive_0__io(others[7]), .leds_armed_0__io(others[8]), .leds_running_0__io(others[9]),
-    .leds_tripped_0__io(others[10]), .trigger_0__io(waiting), .interlock_0__io(low),
+    .leds_tripped_0__io(others[10]), .dac_clr_0__io(others[11]),
+    .trigger_0__io(waiting), .interlock_0__io(low),
     .reference_0__io(low), .line_0__io(low));
 
   // One DAC step is 32 ADC steps. The offset keeps a reading from being all zeros.

@@ -9,7 +9,7 @@ from gateware_amaranth.boards.ulx3s import Ulx3s
 from tests.manual import ROOT
 
 PICTURE = ROOT / "docs/images/wiring.png"
-LEFT, RIGHT, PARTS, PARTS_END, COIL = 19, 47, 59, 75, 106
+LEFT, RIGHT, PARTS, PARTS_END, COIL = 19, 47, 58, 76, 106
 LOGIC, ANALOGUE, POWER = "#2060a0", "#208040", "#c03020"
 #: What is wired to the board's other pins.
 OTHERS = {
@@ -19,6 +19,7 @@ OTHERS = {
     "interlock": "Contact to 3.3 V\n(optional)",
     "waiting": "Oscilloscope\n(optional)",
 }
+DAC_NOTES = "DAC\nEVAL-AD5791\n\nIts own 3.3 V to IOVcc\n2.2 kΩ, SYNC to 3.3 V\n1 kΩ, CLR to ground"
 
 
 def labels():
@@ -58,11 +59,11 @@ class Sheet:
         self.axes.annotate("", *ends, arrowprops=arrow)
         side = "right" if right else "left"
         self.text(near + (-0.7 if right else 0.7), y, self.undrawn.pop(signal), side, size=9)
-        name = signal.partition(".")[2].upper() or signal
+        name = signal.replace("dac_", "dac.").partition(".")[2].upper() or signal
         self.text(near + (6 if right else -3.6), y + 0.9, name, size=8, c=LOGIC)
 
     def part(self, bus, top, words):
-        signals = [signal for signal in self.undrawn if signal.startswith(f"{bus}.")]
+        signals = [signal for signal in self.undrawn if signal.startswith(bus)]
         self.box(PARTS, top - 15.5, PARTS_END, top, words)
         for row, signal in enumerate(signals):
             self.pin(signal, top - 15.5 * (row + 0.6) / (len(signals) + 0.2), PARTS)
@@ -96,15 +97,18 @@ def draw():
     box(0.5, 14, 12, 19, "PC")
     wire(LOGIC, (12, 16.5), (LEFT, 16.5))
     text(15.5, 17.5, "USB", size=8, c=LOGIC)
+    box(0.5, 7, 12, 12, "5 V supply")
+    wire(LOGIC, (12, 9.5), (LEFT, 9.5))
+    text(15.5, 10.5, "US2", size=8, c=LOGIC)
 
     sheet.part("validation", 65.5, "Validation ADC\nADS127L01EVM\n(optional)")
     sheet.part("feedback", 47, "Feedback ADC\nADS127L01EVM")
-    sheet.part("dac", 27, "DAC\nEVAL-AD5791\n\n3.3 V to IOVcc\n10 kΩ from SYNC\nto 3.3 V")
+    sheet.part("dac", 27, DAC_NOTES)
     sheet.sensor(57.75)
     sheet.sensor(39.25)
 
     wire(POWER, (124, 60), (124, 79), (COIL, 79), (COIL, 6), (124, 6), (124, 60))
-    box(118.5, 44.5, 129.5, 53, "+\nCoil supply\n−")
+    box(118.5, 44.5, 129.5, 53, "+\nCoil supply,\nfloating\n−")
     box(COIL - 6, 67, COIL + 6, 73, "Series switch\n(advised)")
     sheet.pin("switch", 70, COIL - 6)
     text(78, 71.2, "1 kΩ from this wire to ground", size=9)
@@ -124,6 +128,10 @@ def draw():
     wire(ANALOGUE, (PARTS_END, 13.5), (83, 13.5), (83, 9), (COIL, 9))
     text(PARTS_END + 0.7, 14.5, "ground", "left", size=8, c=ANALOGUE)
     sheet.dot(ANALOGUE, (95, 21), (95, 9), (COIL, 9))
+    wire(ANALOGUE, (83, 9), (83, 6.6))
+    for step in range(3):
+        wire(ANALOGUE, (81.5 + step / 2, 6.6 - step / 2), (84.5 - step / 2, 6.6 - step / 2))
+    text(80.5, 6.2, "the only earth", "right", size=8, c=ANALOGUE)
     legend = "Blue is 3.3 V logic: run a ground wire with each bundle. Green is analogue. "
     text(65, 2.5, legend + "Red carries the coil's current.")
     assert not sheet.undrawn, f"the diagram lacks {sheet.undrawn}"
