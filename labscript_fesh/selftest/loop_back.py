@@ -205,7 +205,7 @@ class LoopBack:
         if abs(left) > _OFFSET_TOLERANCE:
             raise NotChecked(
                 f"the DAC kept {left:.2f} V, so THE COIL STAYS ON IF THE FPGA LOSES ITS POWER. "
-                "Wire `dac_clr` to the DAC's CLR, with 1 kOhm from there to ground and no link "
+                "Wire `dac_clr` to the DAC's CLR, with 2.2 kOhm to ground there and no link "
                 "that ties it high",
                 "clr",
             )

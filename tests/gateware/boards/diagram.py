@@ -19,7 +19,7 @@ OTHERS = {
     "interlock": "Contact to 3.3 V\n(optional)",
     "waiting": "Oscilloscope\n(optional)",
 }
-DAC_NOTES = "DAC\nEVAL-AD5791\n\nIts own 3.3 V to IOVcc\n2.2 kΩ, SYNC to 3.3 V\n1 kΩ, CLR to ground"
+DAC = "DAC\nEVAL-AD5791\n\nIts own 3.3 V to IOVcc\n2.2 kΩ, SYNC to 3.3 V\n2.2 kΩ, CLR to ground"
 
 
 def labels():
@@ -103,7 +103,7 @@ def draw():
 
     sheet.part("validation", 65.5, "Validation ADC\nADS127L01EVM\n(optional)")
     sheet.part("feedback", 47, "Feedback ADC\nADS127L01EVM")
-    sheet.part("dac", 27, DAC_NOTES)
+    sheet.part("dac", 27, DAC)
     sheet.sensor(57.75)
     sheet.sensor(39.25)
 
