@@ -5,7 +5,7 @@ import math
 import sys
 import tempfile
 from contextlib import suppress
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +18,17 @@ from ..driver import Controller
 from ..errors import FeshError, InputError
 from ..program import CoilSettings
 from ..tuning import Measurement, Response, plot_response
-from ..tuning.measurement import DUTY_CYCLE, SIGNALS
+from ..tuning.bench import USUAL_PULSE, longest_pulse, most_watts
+from ..tuning.measurement import DUTY_CYCLE
+from ..tuning.sweeper import SIGNALS
 
 # The settings that have no meaning here; every other is an option of the same name.
 _UNUSED = {"limits", "feed_forward", "hold_after_shot", "manual_rate", "heartbeat_timeout"}
 _UNUSED |= {"planning", "switching_time"}
 _SETTINGS = [field for field in fields(CoilSettings) if field.name not in _UNUSED]
 SCHEDULE, _OPEN, _CLOSED = "a gain schedule", "an open-loop response", "a closed-loop response"
+_YES, _NO = ("y", "yes"), ("n", "no")
+_DECLINED = "nothing was driven; answer y, or give --yes"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,6 +36,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("port", help="a serial port or URL, such as COM7 or virtual://coil")
     add("--max-current", type=float, required=True, metavar="A", help="the most that may flow")
     add("--out", type=Path, required=True, metavar="CSV", help="the response; a PNG goes beside it")
+    add(
+        "--supply-voltage",
+        type=float,
+        metavar="V",
+        help="what the supply is set to; without it, no watts or volts can be worked out",
+    )
     add("--gains", type=Path, metavar="CSV", help="measure the closed loop, under this schedule")
     add("--currents", type=float, nargs="+", metavar="A", help="default: from the static curve")
     add("--signal", choices=SIGNALS, default=SIGNALS[0], help="'sine' is the paper's stepped sine")
@@ -50,6 +60,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     group = parser.add_argument_group("wiring and interlocks", "As CoilCurrent takes them.")
     for field in _SETTINGS:
+        if field.name == "supply_voltage":
+            continue
         kind: dict[str, Any] = {"type": float, "metavar": "X"}
         if "tuple" in str(field.type):
             kind["nargs"] = 2
@@ -68,6 +80,13 @@ def run(args: argparse.Namespace) -> int:
     picture = check_output(args.out, args.gains, _OPEN if gains is None else _CLOSED)
 
     with Controller(args.port, args.baud_rate, args.channel) as controller:
+        if not args.clear and (status := controller.status()).fault:
+            raise FeshError(f"the controller has tripped. {status.fault_message}, with --clear")
+        real, agreed = not controller.identity.simulated, args.yes
+        if real:
+            print(_what_it_drives(args, settings))
+        if real and not agreed and settings.supply_voltage is None:
+            settings, agreed = _ask_voltage(settings)
 
         def progress(share: float, text: str) -> None:
             bar.set_postfix_str(f"{text}; on for {measurement.on_time:.1f} s", refresh=False)
@@ -88,12 +107,12 @@ def run(args: argparse.Namespace) -> int:
             progress=progress,
             confirm=confirm,
         )
+        if real:
+            print(_what_it_heats(settings))
+        if real and not (agreed or _agrees("Go on?")):
+            raise FeshError(_DECLINED)
         if args.clear:
             controller.clear()
-        elif (status := controller.status()).fault:
-            raise FeshError(f"the controller has tripped. {status.fault_message}, with --clear")
-        if not (controller.identity.simulated or args.yes):
-            _ask(args, settings)
         try:
             with tqdm(
                 total=100, miniters=0, bar_format="{l_bar}{bar:20}| {elapsed}{postfix}"
@@ -143,22 +162,53 @@ def _currents(response: Response) -> str:
     return f"{len(response.sweeps)} current{'s' * (len(response.sweeps) != 1)}"
 
 
-def _ask(args: argparse.Namespace, settings: CoilSettings) -> None:
-    print(
+def _what_it_drives(args: argparse.Namespace, settings: CoilSettings) -> str:
+    return (
         f"This drives channel {args.channel} of {args.port} with pulses of up to "
         f"{args.max_current:g} A, for {args.duty_cycle:.0%} of the time.\n"
         f"The gate may go to {settings.gate_limits[1]:g} V. "
         "Check the cooling, and that the current sensor has power: it is the only guard."
     )
-    if not _agrees("Go on?"):
-        raise FeshError("nothing was driven; answer y, or give --yes")
+
+
+def _what_it_heats(settings: CoilSettings) -> str:
+    watts, each_volt = most_watts(settings), ""
+    if watts is None:
+        watts, each_volt = settings.limits[1], " for each volt of the supply"
+    longest = longest_pulse(settings)
+    usual = min(USUAL_PULSE, longest)
+    return (
+        f"A pulse may put up to {watts:.0f} W into the MOSFETs{each_volt}. That is "
+        f"{watts * usual:.0f} J in the {usual:g} s that most coils need, and at most "
+        f"{watts * longest:.0f} J, in {longest:.3g} s, for a very slow one. "
+        "--max-on-time lowers that."
+    )
+
+
+def _ask_voltage(settings: CoilSettings) -> tuple[CoilSettings, bool]:
+    """Also whether the answer was consent, since a script may pipe in a single "y"."""
+    while True:
+        answer = _answer("The supply's voltage, in volts (or press Enter to do without):")
+        if answer in _NO:
+            raise FeshError(_DECLINED)
+        if not answer or answer in _YES:
+            return settings, bool(answer)
+        try:
+            volts = float(answer.removesuffix("v").replace(",", "."))
+            return replace(settings, supply_voltage=volts), False
+        except (ValueError, InputError):
+            print("Give a number above 0, such as 12.5.")
 
 
 def _agrees(question: str) -> bool:
+    return _answer(f"{question} [y/N]") in _YES
+
+
+def _answer(question: str) -> str:
     try:
-        return input(f"{question} [y/N] ").strip().lower() in ("y", "yes")
+        return input(f"{question} ").strip().lower()
     except (EOFError, OSError):
-        return False
+        return _NO[0]
 
 
 def _keep(response: Response, out: Path) -> None:

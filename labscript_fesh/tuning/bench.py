@@ -17,6 +17,10 @@ Waveform = Callable[[NDArray[np.float64]], NDArray[np.float64]]
 PEAK_SLOPE = 1.875
 #: The least time that `Controller.pause` lets pass.
 _PAUSE = 0.01
+#: Seconds: about the longest pulse for a coil with a lag of a few ms, and that for the slowest.
+USUAL_PULSE, _LONGEST_PULSE = 0.25, 3.5
+#: A pulse's ramps take no longer than this many straight ones at `max_slew` over the whole range.
+_RAMPS = 20
 
 REVERSED = (
     "the sensor is reversed: the reading goes negative as the gate rises. Swap its leads, or set "
@@ -34,11 +38,29 @@ def smooth_step(x: NDArray[np.float64]) -> NDArray[np.float64]:
     return x**3 * (10 - 15 * x + 6 * x**2)
 
 
+def longest_pulse(settings: CoilSettings) -> float:
+    """Seconds that no pulse passes. The controller is given this as its `max_on_time`."""
+    ramps = _RAMPS * settings.limits[1] / settings.max_slew if settings.max_slew else 0.0
+    return min(settings.max_on_time, _LONGEST_PULSE + ramps)
+
+
+def most_watts(settings: CoilSettings) -> float | None:
+    """What the supply can put into the MOSFETs at the worst current; None if that is unknown."""
+    volts, ohms, amps = settings.supply_voltage, settings.coil_resistance, settings.limits[1]
+    if volts is None:
+        return None
+    if ohms is None:
+        return volts * amps
+    amps = min(amps, volts / ohms / 2)
+    return amps * (volts - ohms * amps)
+
+
 class Pulse:
     """A timeline that is written from start to end. `time` is its length so far."""
 
     def __init__(self, settings: CoilSettings, gains: Gains | GainSchedule) -> None:
         self.timeline, self.time = Timeline(settings, gains), 0.0
+        self._setpoint = 0.0
 
     def gate(self, duration: float, waveform: float | Waveform) -> None:
         self.timeline.gate(self.time, duration, waveform, name="measuring pulse")
@@ -46,11 +68,21 @@ class Pulse:
 
     def current(self, duration: float, waveform: Waveform) -> None:
         self.timeline.current(self.time, duration, waveform, name="measuring pulse")
+        self._setpoint = float(waveform(np.array([duration]))[0])
         self.time += duration
 
     def ramp(self, duration: float, start: float, end: float) -> None:
         if duration:
             self.gate(duration, lambda t: start + (end - start) * smooth_step(t / duration))
+
+    def slide(self, duration: float, start: float, end: float) -> None:
+        """A straight ramp of the gate."""
+        self.gate(duration, lambda t: start + (end - start) * t / duration)
+
+    def descend(self, duration: float) -> None:
+        """A smooth ramp of the set-point, from where it is to nothing."""
+        start = self._setpoint
+        self.current(duration, lambda t: start * (1 - smooth_step(t / duration)))
 
 
 class Bench:
@@ -65,11 +97,22 @@ class Bench:
     ) -> None:
         self.controller, self._gains, self._duty_cycle = controller, gains, duty_cycle
         # Feed-forward would hide the loop, whose response is what is measured.
-        self.settings = replace(settings, feed_forward=False, planning=False, hold_after_shot=False)
+        self.settings = replace(
+            settings,
+            feed_forward=False,
+            planning=False,
+            hold_after_shot=False,
+            max_on_time=longest_pulse(settings),
+        )
+        #: The most amperes that any pulse has read.
+        self._peak = 0.0
         self.on_time = self._rest = 0.0
 
-    def pulse(self) -> Pulse:
-        return Pulse(self.settings, self._gains)
+    def pulse(self, own_gains: GainSchedule | None = None) -> Pulse:
+        """Under the gains that are being measured, or under `own_gains` with their feed-forward."""
+        if own_gains is None:
+            return Pulse(self.settings, self._gains)
+        return Pulse(replace(self.settings, feed_forward=True), own_gains)
 
     def run(self, pulse: Pulse) -> Result:
         settings = self.settings
@@ -86,7 +129,22 @@ class Bench:
         self.on_time += pulse.time
         self._rest += pulse.time * (1 / self._duty_cycle - 1)
         try:
-            return self.controller.run(program)
+            result = self.controller.run(program)
         except ShotError as error:
-            backwards = error.result is not None and error.result.fault == Fault.REVERSED
-            raise MeasurementError(REVERSED if backwards else str(error)) from error
+            raise MeasurementError(self._cause(error)) from error
+        self._peak = float(result.current.max(initial=self._peak))
+        return result
+
+    def _cause(self, error: ShotError) -> str:
+        result = error.result
+        if result is None or result.fault != Fault.REVERSED:
+            return str(error)
+        backwards = -float(result.current.min(initial=0))
+        forwards = float(result.current.max(initial=self._peak))
+        if forwards < backwards / 2:
+            return REVERSED
+        return (
+            f"the current read {backwards:.3g} A backwards, after {forwards:.3g} A forwards. So "
+            "the sensor is the right way round: do not swap its leads. If the coil rings with a "
+            "capacitor across it, damp that, or raise tracking_tolerance; then clear the trip"
+        )

@@ -1,40 +1,74 @@
 """How fast the current rises with the gate thrown open, and falls with it shut."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ..coil.mosfets import Array
-from .bench import Bench
-from .survey import SETTLING, Survey
+from ..coil.power_stage import Array
+from .bench import Bench, Pulse
+from .curve import SETTLING, Curve
 
 #: Shares of the highest current. The fall is from less, since the clamps take its energy.
 _RISE_TO, _FALL_FROM = 0.95, 0.6
+#: Seconds: the gate is shut for this long before an edge, and the first try lasts this long.
+_SHUT, _FIRST_TRY = 0.001, 0.001
+#: Each try of an edge is this many times as long as the last, up to the longest in seconds.
+_LONGER, _LONGEST_TRY = 1.5, 1.0
 
 
-def measure_edges(bench: Bench, survey: Survey) -> Array:
-    """Two pulses. Gives `Response.edges`.
+def measure_edges(
+    bench: Bench, curve: Curve, safe_gate: float, held: Callable[[float], Pulse]
+) -> Array:
+    """Gives `Response.edges`. `held` starts a pulse that ends steady at a current.
 
-    The gate goes no higher than for a current that has been held, so neither can pass the limit.
+    The gate goes no higher than `safe_gate`, so that the current cannot pass the limit.
     """
-    currents, lowest = np.array(survey.currents), bench.settings.gate_limits[0]
+    currents, period = np.array(curve.currents), bench.settings.sample_period
     edges = np.zeros((len(currents), 2))
-    for column, share in enumerate((_RISE_TO, _FALL_FROM)):
-        top = int(np.searchsorted(currents, share * currents[-1], side="right")) - 1
-        gate = survey.gates[top]
-        pulse, hold = bench.pulse(), 0.004 + SETTLING * max(survey.lags[: top + 1])
-        if column == 0:
-            pulse.gate(0.001, lowest)
-            pulse.gate(hold + survey.ramp_time(gate), gate)
-            pulse.ramp(survey.ramp_time(gate), gate, survey.threshold)
-        else:
-            pulse.ramp(survey.ramp_time(gate), survey.threshold, gate)
-            pulse.gate(hold, gate)
-            pulse.gate(hold, lowest)
-        result = bench.run(pulse)
-        sign = 1 if column == 0 else -1
-        edge = int(np.argmax(sign * np.diff(result.gate))) + 1
-        period = bench.settings.sample_period
-        edges[:top, column] = passing(sign * result.current[edge:], sign * currents[:top], period)
+    top = curve.row_under(min(_RISE_TO * currents[-1], curve.current_at(safe_gate)))
+    if top:
+        rising = throw_open(bench, curve, curve.gates[top], currents[top - 1])
+        edges[:top, 0] = passing(rising, currents[:top], period)
+    top = curve.row_under(_FALL_FROM * currents[-1])
+    falling = cut(bench, held, currents[top])
+    edges[:top, 1] = passing(-falling, -currents[:top], period)
     return edges
+
+
+def throw_open(bench: Bench, curve: Curve, gate: float, until: float) -> Array:
+    """The readings from the edge on. Tries grow until the current has reached `until`.
+
+    So the gate is not open for longer than it must be, while warming MOSFETs let the current creep.
+    """
+    length = _FIRST_TRY
+    longest = min(0.008 + SETTLING * max(curve.lags) + curve.ramp_time(gate), _LONGEST_TRY)
+    while True:
+        pulse = bench.pulse()
+        pulse.gate(_SHUT, bench.settings.gate_limits[0])
+        pulse.gate(length, gate)
+        end = pulse.time
+        # A smooth ramp would linger near its start.
+        pulse.slide(curve.ramp_time(gate) / 2, gate, curve.threshold)
+        result = bench.run(pulse)
+        edge = int(np.argmax(np.diff(result.gate))) + 1
+        readings = result.current[edge : np.searchsorted(result.t, end)]
+        if readings.max() > until or length >= longest:
+            return readings
+        length = min(_LONGER * length, longest)
+
+
+def cut(bench: Bench, held: Callable[[float], Pulse], current: float) -> Array:
+    """The readings from the edge on, until all but a hundredth of the current has gone."""
+    length = 4 * _FIRST_TRY
+    while True:
+        pulse = held(current)
+        pulse.gate(length, bench.settings.gate_limits[0])
+        room = min(bench.settings.max_on_time - pulse.time, _LONGEST_TRY)
+        result = bench.run(pulse)
+        readings = result.current[int(np.argmin(np.diff(result.gate))) + 1 :]
+        if readings.min() - result.current[0] < 0.01 * current or room < 4 * length:
+            return readings
+        length *= 4
 
 
 def passing(readings: Array, levels: Array, period: float) -> Array:

@@ -75,14 +75,18 @@ class Tones:
         self, cause: NDArray[np.float64], effect: NDArray[np.float64]
     ) -> tuple[NDArray[np.complex128], NDArray[np.float64]]:
         """Effect over cause at each tone, from one window of both, and its relative error."""
-        spectrum = np.fft.rfft(effect)
-        empty = np.setdiff1d(np.arange(1, len(spectrum)), self.bins)
-        # Warming MOSFETs make the current drift. A drift fills every bin, the empty ones too.
-        ramp = np.fft.rfft(np.arange(self.samples))
-        drift = np.vdot(ramp[empty], spectrum[empty]).real / np.sum(np.abs(ramp[empty]) ** 2)
-        spectrum -= drift * ramp
-
+        empty = np.setdiff1d(np.arange(1, self.samples // 2 + 1), self.bins)
+        causes, effects = _without_drift(cause, empty), _without_drift(effect, empty)
+        tones = effects[self.bins] + 1e-300
+        values = tones / causes[self.bins]
         near = empty[np.argsort(np.abs(empty - self.bins[:, None]), axis=1)[:, :_NEIGHBOURS]]
-        noise = np.sqrt(np.mean(np.abs(spectrum[near]) ** 2, axis=1) / 2)
-        tones = spectrum[self.bins] + 1e-300
-        return tones / np.fft.rfft(cause)[self.bins], noise / np.abs(tones)
+        # A loop that holds the current moves the noise from the effect into the cause.
+        unexplained = effects[near] - values[:, None] * causes[near]
+        return values, np.sqrt(np.mean(np.abs(unexplained) ** 2, axis=1) / 2) / np.abs(tones)
+
+
+def _without_drift(trace: NDArray[np.float64], empty: NDArray[np.int64]) -> NDArray[np.complex128]:
+    """The spectrum, less that of a steady drift, which shows in the `empty` bins as well."""
+    spectrum, ramp = np.fft.rfft(trace), np.fft.rfft(np.arange(len(trace)))
+    drift = np.vdot(ramp[empty], spectrum[empty]).real / np.sum(np.abs(ramp[empty]) ** 2)
+    return spectrum - drift * ramp

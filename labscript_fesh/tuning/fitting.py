@@ -100,7 +100,10 @@ def fit_sweep(
         by_gain = _Problem(sweep, chain, model, False).best()
         phase = np.angle(sweep.values / by_gain.response(sweep.frequency, chain))
         if abs(phase[0]) > np.radians(135):
-            problem = "the phase starts near 180 degrees: reverse the sensor, or the phase's sign"
+            problem = (
+                "the phase starts near 180 degrees, as if more gate voltage gave less current: "
+                "check the sign of the instrument's inputs"
+            )
             return replace(by_gain, problem=problem, usable=False)
         if not by_gain.problem:
             problem = (

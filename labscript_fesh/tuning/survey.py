@@ -4,45 +4,56 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.interpolate import PchipInterpolator
 
-from .bench import PEAK_SLOPE, REVERSED, Bench, MeasurementError, smooth_step
+from ..coil.power_stage import Array
+from ..driver import Result
+from .bench import PEAK_SLOPE, REVERSED, Bench, MeasurementError
+from .curve import SETTLING, Curve
+from .heating import Heating, lagged
+from .warmth import SMALL_SHARE, Step, measure_heating
 
 #: Gate steps in volts: the first, the largest while nothing flows, and the largest of all.
 _FIRST_STEP, _BLIND_STEP, _LARGEST_STEP = 1e-3, 0.1, 0.5
 #: Shares of the upper limit: the largest step, where to aim, and what is near enough.
 _CURRENT_STEP, AIM, _NEAR_ENOUGH = 0.05, 0.996, 0.992
+#: Creep makes a step's outcome less sure. So it goes only this share of the way, and stops sooner.
+_WARM_STRIDE, _NEAR_ENOUGH_WARM = 0.5, 0.97
 #: The largest step, as a multiple of the current so far.
 _GROWTH = 3.0
-#: Seconds for which a step is held. It must last this many of the coil's time constants.
-_SHORTEST_HOLD, _LONGEST_HOLD, SETTLING = 0.008, 0.52, 7.0
-_SHORTEST_RAMP, _ZEROING = 0.01, 0.002
+#: Seconds for which a step is held. It must last `SETTLING` of the coil's time constants.
+_SHORTEST_HOLD, _LONGEST_HOLD = 0.008, 0.52
+#: Doubling a hold, and the wait before it, adds up to this many times the hold's own creep.
+_LONGER_CREEP = 2.0
+#: Seconds for which the sensor's zero is read.
+_ZEROING = 0.002
 #: Power MOSFETs conduct by this gate voltage, so a sensor that shows nothing there may be dead.
 _SURELY_ON = 5.0
+#: A current grows by more than this factor in a step near the threshold. Pick-up does not.
+_CURRENT_LIKE = 1.2
 
 
 class Survey:
-    """`gates`, `currents` and `lags` (time constants) grow as it runs, from the first current."""
+    """`curve` grows as it runs, from the first current. It is as measured, so it may be warm."""
 
     def __init__(self, bench: Bench, confirm: Callable[[str], bool]) -> None:
         self._bench, self._settings, self._confirm = bench, bench.settings, confirm
-        self.gates: list[float] = []
-        self.currents: list[float] = []
-        self.lags: list[float] = []
-        #: The highest gate voltage at which nothing flows.
-        self.threshold = self._settings.gate_limits[0]
+        self.curve = Curve(self._settings, self._settings.gate_limits[0])
+        #: One for each row of the curve.
+        self.steps: list[Step] = []
         #: What the supply can give, if that is less than the upper limit.
         self.ceiling: float | None = None
+        #: None if the MOSFETs stay cold.
+        self.heating: Heating | None = None
         self._hold = _SHORTEST_HOLD
-        self._zero = self._validation_zero = self._detectable = 0.0
+        self._zero = self._validation_zero = self._detectable = self._last_flowing = 0.0
+        self._watched = False
 
     def run(self, progress: Callable[[float, str], None]) -> None:
         limit, highest_gate = self._settings.limits[1], self._settings.gate_limits[1]
         self._read_zero()
-        gate, current, step = self.threshold, self._zero, _FIRST_STEP
-        confirmed = False
-        while current < _NEAR_ENOUGH * limit:
+        curve, probed, confirmed = self.curve, False, self._watched
+        gate, current, step = curve.threshold, self._zero, _FIRST_STEP
+        while current < (_NEAR_ENOUGH_WARM if self.heating else _NEAR_ENOUGH) * limit:
             if gate >= highest_gate:
                 self._ran_out(current)
                 break
@@ -53,56 +64,35 @@ class Survey:
             before, gate = current, min(gate + step, highest_gate)
             current = self._step_to(gate, step, before)
             progress(max(current / limit, 0), f"static curve: {current:.3g} A at {gate:.2f} V")
+            if (
+                not probed
+                and len(curve.gates) > 2
+                and current - self._zero > 3 * SMALL_SHARE * limit
+            ):
+                self.heating = measure_heating(self._bench, curve, self.steps, self._zero)
+                probed = True
             # A trickle may be pick-up, with the threshold still ahead.
             largest = _LARGEST_STEP if current - self._zero > 0.01 * limit else _BLIND_STEP
-            step = min(step * (self._stride(before, current) if self.gates else 2), largest)
-        if len(self.gates) < 4:
+            step = min(step * (self._stride(before, current) if curve.gates else 2), largest)
+        if len(curve.gates) < 4:
             raise MeasurementError(
-                f"the current reaches {current:.3g} A within {len(self.gates)} of the smallest "
+                f"the current reaches {current:.3g} A within {len(curve.gates)} of the smallest "
                 "steps, too few to measure on: check the supply, the highest current and "
                 "amps_per_volt"
             )
-
-    def gate_for(self, current: float) -> float:
-        inside = np.clip(current, self.currents[0], self.currents[-1])
-        return float(PchipInterpolator(self.currents, self.gates)(inside))
-
-    def current_at(self, gate: float) -> float:
-        return float(np.interp(gate, self.gates, self.currents))
-
-    def slope_at(self, gate: float) -> float:
-        """Amperes for a gate volt."""
-        return float(np.interp(gate, self.gates, np.gradient(self.currents, self.gates)))
-
-    def lag_at(self, gate: float) -> float:
-        return float(np.interp(gate, self.gates, self.lags))
-
-    def ramp_time(self, gate: float) -> float:
-        """For a smooth ramp between the threshold and `gate`, gentle on the clamp diodes."""
-        if len(self.gates) < 2:
-            return 0.0
-        x = np.linspace(0, 1, 101)
-        path = np.interp(
-            self.threshold + (gate - self.threshold) * smooth_step(x), self.gates, self.currents
-        )
-        slew = min(self._settings.max_slew or math.inf, self._settings.limits[1] / _SHORTEST_RAMP)
-        # The margin is for the curve's bends between its points.
-        return max(1.2 * float(np.gradient(path, x).max()) / slew, 3 * self.lag_at(gate), 0.002)
-
-    def steepest_up_to(self, gate: float) -> float:
-        return max(self.slope_at(min(each, gate)) for each in self.gates)
 
     def _stride(self, before: float, current: float) -> float:
         """The next gate step over the last, taking the growth as exponential: none is faster."""
         limit = self._settings.limits[1]
         flowing = max(current - self._zero, self._detectable)
         growth = math.log(flowing / max(before - self._zero, self._detectable / 10))
-        rise = min(_GROWTH * flowing, _CURRENT_STEP * limit, AIM * limit - current)
+        room = (AIM * limit - current) * (_WARM_STRIDE if self.heating else 1)
+        rise = min(_GROWTH * flowing, _CURRENT_STEP * limit, room)
         return min(math.log1p(max(rise, 0) / flowing) / max(growth, 1e-9), 2.0)
 
     def _read_zero(self) -> None:
         pulse = self._bench.pulse()
-        pulse.gate(0.02, self.threshold)
+        pulse.gate(0.02, self.curve.threshold)
         result = self._bench.run(pulse)
         limit, validation = self._settings.limits[1], result.validation
         self._zero = float(result.current.mean())
@@ -111,14 +101,16 @@ class Survey:
             self._validation_zero = float(validation.mean())
         if abs(self._zero) > 0.02 * limit:
             raise MeasurementError(
-                f"the sensor reads {self._zero:.3g} A with the gate at {self.threshold:g} V, its "
-                "lowest: look for a shorted MOSFET, a sensor's offset, or a wrong gate_limits"
+                f"the sensor reads {self._zero:.3g} A with the gate at {self.curve.threshold:g} V, "
+                "its lowest: look for a shorted MOSFET, a sensor's offset, or a wrong gate_limits"
             )
         noiseless_rig = (
             self._bench.controller.identity.simulated
             and validation is not None
             and not np.ptp(validation)
         )
+        # A validation ADC whose reading never changes would show no current either.
+        self._watched = noiseless_rig or (validation is not None and bool(np.ptp(validation)))
         if not np.ptp(result.current) and not noiseless_rig:
             raise MeasurementError(
                 "the feedback reading never changes, not even by noise, so it would not show a "
@@ -126,62 +118,83 @@ class Survey:
             )
 
     def _step_to(self, gate: float, step: float, before: float) -> float:
-        """Ramp to the last gate voltage, step to this one, and return the settled current."""
-        slew, limit = self._settings.max_slew, self._settings.limits[1]
-        rise = 2 * min(_GROWTH * max(before, self._detectable), _CURRENT_STEP * limit)
-        rise_time = PEAK_SLOPE * rise / slew if slew else 0.0
-        last, ramp_time = gate - step, self.ramp_time(gate - step)
+        """Holds this gate voltage for as long as the coil needs. Returns the current it reached."""
+        curve, limit = self.curve, self._settings.limits[1]
         while True:
-            pulse = self._bench.pulse()
-            if not self.gates:
-                pulse.gate(_ZEROING, self._settings.gate_limits[0])
-            pulse.ramp(ramp_time, self.threshold, last)
-            pulse.ramp(rise_time, last, gate)
-            start = pulse.time
-            pulse.gate(self._hold, gate)
-            pulse.ramp(rise_time, gate, last)
-            pulse.ramp(ramp_time, last, self.threshold)
-            result = self._bench.run(pulse)
-            held = (result.t >= start) & (result.t < start + self._hold)
-            current, lag = self._settled(result.current[held])
+            result, held = self._pulse(gate - step, gate, before)
+            tail = slice(held.stop - (held.stop - held.start) // 5, held.stop)
+            current, lag = float(result.current[tail].mean()), self._lag(result, held, tail)
             if SETTLING * lag <= self._hold or self._hold * 2 > _LONGEST_HOLD:
+                break
+            creep = np.polyfit(result.t[tail], result.current[tail], 1)[0] * self._hold
+            if self.heating and result.current.max() + _LONGER_CREEP * creep > AIM * limit:
                 break
             self._hold *= 2
 
-        if not self.gates:
+        if not curve.gates:
             # The sensor's drift must not pass for the first current.
             self._zero = float(result.current[result.t < _ZEROING].mean())
         flowing = current - self._zero
-        if flowing < -10 * self._detectable and not self.gates:
-            raise MeasurementError(REVERSED)
-        if flowing < self._detectable and not self.gates:
-            self.threshold = gate
-            if result.validation is not None:
-                self._check_unseen(float(result.validation[held].mean()))
+        if flowing < self._detectable and not curve.gates:
+            curve.threshold = gate
+            self._check_unseen(flowing, result, held)
         elif flowing < 0.5 * (before - self._zero) - self._detectable:
             raise MeasurementError(
                 f"the current fell from {before:.3g} A to {current:.3g} A as the gate rose: the "
                 "supply has switched off, or a lead has come loose"
             )
-        elif current > max(self.currents, default=0.0):
-            self.gates.append(gate)
-            self.currents.append(current)
-            self.lags.append(lag)
-        return current
+        elif current > max(curve.currents, default=0.0):
+            curve.add(gate, current, lag)
+            curve.saw(result.current)
+            self.steps.append(Step(result.current[: held.stop], tail))
+        return float(result.current.max()) if self.heating else current
 
-    def _settled(self, trace: NDArray[np.float64]) -> tuple[float, float]:
-        """The last value of a step response, and its time constant from the area above it."""
-        tail = trace[-len(trace) // 5 :]
-        final = float(tail.mean())
-        height = final - trace[0]
-        noise = max(float(np.diff(tail).std()) * 10, 1e-4 * final, self._detectable)
-        if height < 5 * noise:
-            return final, self.lags[-1] if self.lags else 0.0
-        area = float(np.sum(final - trace)) * self._settings.sample_period
-        return final, max(area / height, 0.0)
+    def _pulse(self, last: float, gate: float, before: float) -> tuple[Result, slice]:
+        """Ramps to the last gate voltage and steps to this one. Also gives the hold's samples."""
+        curve, slew, limit = self.curve, self._settings.max_slew, self._settings.limits[1]
+        rise = 2 * min(_GROWTH * max(before, self._detectable), _CURRENT_STEP * limit)
+        rise_time, brisk = PEAK_SLOPE * rise / slew if slew else 0.0, self.heating and not slew
+        ramp_time = curve.plain_ramp_time(last) if brisk else curve.ramp_time(last)
+        pulse = self._bench.pulse()
+        if not curve.gates:
+            pulse.gate(_ZEROING, self._settings.gate_limits[0])
+        pulse.ramp(ramp_time, curve.threshold, last)
+        if self.heating:
+            # This shows the creep without the step.
+            pulse.gate(self._hold / 2, last)
+        pulse.ramp(rise_time, last, gate)
+        start = pulse.time
+        pulse.gate(self._hold, gate)
+        pulse.ramp(rise_time, gate, last)
+        if brisk:
+            # A smooth ramp would linger near its start, while the current creeps on.
+            pulse.slide(ramp_time / 2, last, curve.threshold)
+        else:
+            pulse.ramp(ramp_time, last, curve.threshold)
+        result = self._bench.run(pulse)
+        return result, slice(*np.searchsorted(result.t, [start, start + self._hold]).tolist())
 
-    def _check_unseen(self, validation: float) -> None:
-        seen = abs(validation - self._validation_zero)
+    def _lag(self, result: Result, held: slice, tail: slice) -> float:
+        """The step's time constant, or the last one's if this step is lost in noise."""
+        trace, period = result.current[held], self._settings.sample_period
+        final = float(result.current[tail].mean())
+        noise = max(float(np.diff(result.current[tail]).std()) * 10, 1e-4 * final, self._detectable)
+        if final - trace[0] < 5 * noise:
+            return self.curve.lags[-1] if self.curve.lags else 0.0
+        if self.heating and not self._settings.max_slew:
+            around = slice(held.start - len(trace) // 2 + 1, held.stop)
+            return _lag_under_creep(result.gate[around], result.current[around], period)
+        # The area above a step response is its height times its time constant.
+        return max(float(np.sum(final - trace)) * period / (final - trace[0]), 0.0)
+
+    def _check_unseen(self, flowing: float, result: Result, held: slice) -> None:
+        """Looks for a current that flows while the feedback shows none."""
+        last, self._last_flowing = self._last_flowing, flowing
+        if last < -self._detectable and flowing < min(_CURRENT_LIKE * last, -10 * self._detectable):
+            raise MeasurementError(REVERSED)
+        if result.validation is None or flowing < -self._detectable:
+            return
+        seen = abs(float(result.validation[held].mean()) - self._validation_zero)
         if seen > 100 * self._detectable:
             raise MeasurementError(
                 f"the validation ADC reads {seen:.3g} A and the feedback ADC nothing: check the "
@@ -189,7 +202,7 @@ class Survey:
             )
 
     def _flows(self, current: float) -> bool:
-        return bool(self.gates) and current - self._zero >= 50 * self._detectable
+        return bool(self.curve.gates) and current - self._zero >= 50 * self._detectable
 
     def _ask(self, gate: float) -> None:
         warning = (
@@ -209,3 +222,16 @@ class Survey:
                 "check that the sensor has power"
             )
         self.ceiling = current
+
+
+def _lag_under_creep(gate: Array, current: Array, period: float) -> float:
+    """The time constant with which the current follows a step of the gate, on a smooth creep."""
+    t = np.arange(len(gate)) * period
+    lags = np.geomspace(period / 2, t[-1], 80)
+    creep = np.vander(t / t[-1], 4)
+    misfits = []
+    for lag, followed in zip(lags, lagged(gate - gate[0], lags, period), strict=True):
+        # The last term is what is left of the ramp before the step.
+        terms = np.column_stack([creep, followed, np.exp(-t / lag)])
+        misfits.append(np.std(terms @ np.linalg.lstsq(terms, current)[0] - current))
+    return float(lags[np.argmin(misfits)])

@@ -62,31 +62,54 @@ def test_polarity_mends_a_reversed_sensor(folder, capsys):
     assert main([*command, "--polarity", "-1", "--currents", "50"]) == 0
 
 
-@pytest.mark.parametrize(
-    ("answer", "flags", "code"), [("n", [], 1), (None, [], 1), ("Y", [], 0), (None, ["--yes"], 0)]
-)
-def test_real_hardware_is_driven_only_with_consent(monkeypatch, answer, flags, code):
-    class AsIfReal(Controller):
-        armed = False
+def as_if_real(monkeypatch, answers):
+    """The answers are typed in turn, and then the input ends. Returns the pulses that ran."""
+    pulses, answers = [], list(answers)
 
+    class AsIfReal(Controller):
         @property
         def identity(self):
             return replace(super().identity, simulated=False)
 
         def run(self, program):
-            AsIfReal.armed = True
+            pulses.append(program)
             return super().run(program)
 
     def reply(prompt):
-        if answer is None:
+        assert not pulses
+        if not answers:
             raise EOFError
-        return answer
+        return answers.pop(0)
 
     monkeypatch.setattr("labscript_fesh.cli.measure.Controller", AsIfReal)
     monkeypatch.setattr("builtins.input", reply)
+    return pulses
+
+
+@pytest.mark.parametrize(
+    ("answers", "flags", "volts", "said"),
+    [
+        (["Y"], [], None, "150 W into the MOSFETs for each volt"),
+        (["", "y"], [], None, "150 W into the MOSFETs for each volt"),
+        ([], ["--yes"], None, "150 W into the MOSFETs for each volt"),
+        (["twelve", "-3", "12,5 V", "y"], [], 12.5, "1875 W into the MOSFETs. That is 469 J"),
+        (["y"], ["--supply-voltage", "10", "--max-on-time", "1"], 10, "at most 1500 J"),
+        ([], ["-y", "--supply-voltage", "10", "--coil-resistance", "0.05"], 10, "500 W"),
+    ],
+)
+def test_it_says_the_heat_and_keeps_the_voltage(monkeypatch, capsys, answers, flags, volts, said):
+    as_if_real(monkeypatch, answers)
     command = ["measure", "virtual://rc", *QUICK, "--currents", "50", "--out", "r.csv", *flags]
-    assert main(command) == code
-    assert AsIfReal.armed == (code == 0)
+    assert main(command) == 0
+    assert said in capsys.readouterr().out
+    assert Response.load("r.csv").supply_voltage == volts
+
+
+@pytest.mark.parametrize("answers", [[], ["n"], ["12"], ["12", "n"], ["", ""]])
+def test_real_hardware_is_driven_only_with_consent(monkeypatch, answers):
+    pulses = as_if_real(monkeypatch, answers)
+    assert main(["measure", "virtual://rc", *QUICK, "--out", "r.csv"]) == 1
+    assert not pulses
 
 
 def test_a_latched_trip_is_cleared_only_on_request(monkeypatch, capsys):
@@ -170,6 +193,7 @@ def test_tune_takes_another_instruments_file_and_does_not_overwrite_it(folder, c
         ("frequency,gain,sample_rate\n10,1,31250\n20,1,125000\n", "sample_rate is not the same"),
         ("frequency,gain,sample_rate\n10,1,30000\n", "sample_rate=30000"),
         ("frequency,gain,latency\n10,1,5.2\n", "give it in seconds"),
+        ("frequency,gain,supply_voltage\n10,1,0\n", "supply_voltage of 0 V"),
         ("current,frequency,gain,amps_per_volt\n5,10,1,0\n", "amps_per_volt=0"),
         ("# labscript-fesh table format 2\nfrequency,gain\n10,1\n", "newer"),
     ],

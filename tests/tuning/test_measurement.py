@@ -46,7 +46,11 @@ def measurement(controller, limit=350, settings=None, **options):
 
 @pytest.mark.parametrize(
     ("plant", "limit"),
-    [("", 5), ("", 340), ("subthreshold_swing = 0.06\ntransconductance = 300\nmosfets = 8", 10)],
+    [
+        ("mosfets = 3", 5),
+        ("mosfets = 3", 340),
+        ("subthreshold_swing = 0.06\ntransconductance = 300\nmosfets = 8", 10),
+    ],
     ids=["low limit", "high limit", "steep MOSFETs"],
 )
 def test_the_current_comes_close_to_the_limit_and_stays_under_it(tmp_path, plant, limit):
@@ -203,7 +207,35 @@ def test_it_asks_before_it_takes_the_gate_past_5_volts_with_no_current_seen(agre
 
     with Watched("fault=supply_off") as controller:
         with pytest.raises(MeasurementError, match="no current flows"):
-            measurement(controller, confirm=confirm).run()
+            measurement(controller, settings={"validation": False}, confirm=confirm).run()
     (gate,) = asked
     highest = max(result.gate.max() for result in controller.results)
     assert 4.8 < gate <= 5.001 and highest == pytest.approx(10 if agrees else gate, abs=1e-3)
+
+
+def test_it_does_not_ask_at_5_volts_while_a_validation_adc_watches(tmp_path):
+    (tmp_path / "p.toml").write_text("threshold = 6.2")
+    with Watched(f"plant={tmp_path / 'p.toml'}") as controller:
+        job = measurement(controller, 100, currents=[50], confirm=lambda warning: False)
+        assert job.run().sweeps and job.threshold > 5
+
+
+def test_a_reading_that_goes_backwards_later_is_not_blamed_on_the_leads():
+    def progress(share, text):
+        if text.startswith("response"):
+            controller.rig.set_fault("reversed_sensor")
+
+    with Watched() as controller:
+        job = measurement(controller, 100, currents=[30, 60], progress=progress)
+        with pytest.raises(MeasurementError, match="right way round: do not swap"):
+            job.run()
+
+
+def test_negative_pick_up_of_the_gate_is_no_reversed_sensor():
+    class PickingUp(Watched):
+        def finish(self, timeout=None):
+            result = super().finish(timeout)
+            return replace(result, current=result.current - 0.012 * result.gate)
+
+    with PickingUp() as controller:
+        assert measurement(controller, 100, currents=[50]).run().sweeps
