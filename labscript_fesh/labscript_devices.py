@@ -1,5 +1,6 @@
 """The devices that a connection table names. docs/scripting.md is their manual."""
 
+from bisect import insort
 from collections.abc import Iterator
 from dataclasses import asdict
 from numbers import Real
@@ -24,7 +25,7 @@ from .errors import InputError
 from .program import CoilSettings, Timeline
 from .program.timeline import board_named, calls_of, compile_together
 from .program.wire.config import config_registers
-from .program.written.instructions import number
+from .program.written.instructions import TICKS_PER_SECOND, number, to_ticks
 from .script import labscript_patches, trigger
 from .script.caller import origin, script_errors
 from .script.coil_script import CoilScript, write_servo
@@ -161,12 +162,15 @@ class CoilCurrent(Waveforms, AnalogOut):
     def step(self, t: float, final: float, units: str | None = None) -> float:
         """As `constant`, but returns the planned time for the field to settle.
 
-        It must know where the step starts, so call it after the instructions that precede it.
+        It must know where the step starts, so call it after the instructions and switchings that
+        lead up to it. The compiler warns if a later call makes its answer untrue.
         """
         with script_errors(self.name):
             call = Call("step", t)
             amps = self._in_base_unit(call, final, units)
-            return self._instructed().step(self._at(call, t), amps, origin=self._origin(units))
+            self._instructed()
+            waits = self.parent_device._trigger_ticks[1:]
+            return self._script.step(self._at(call, t), amps, self._origin(units), waits)
 
     def off(self, t: float) -> None:
         """Write the gate's off value at once. To spare the clamp diodes, ramp to zero first."""
@@ -348,7 +352,8 @@ class FeshbachServo(PseudoclockDevice):
             self.set_property("reference_clock", self.reference_clock, _TABLE)
         labscript_patches.tidy_before_compiling(line, name)
         self._times = Times(line.pseudoclock_device.clock_resolution)
-        self._triggers: list[float] = []
+        #: In order.
+        self._trigger_ticks: list[int] = []
 
     def add_device(self, device: Any) -> None:
         with script_errors(self.name):
@@ -378,7 +383,7 @@ class FeshbachServo(PseudoclockDevice):
         t = self.initial_trigger_time if isinstance(t, str) else t
         # In float32, labscript would put the pulse beside the master's wait, not on it.
         exact = float(round(t, 10))
-        self._triggers.append(self._times.snap(exact, precision(t)))
+        insort(self._trigger_ticks, to_ticks("a trigger", self._times.snap(exact, precision(t))))
         PseudoclockDevice.trigger(self, exact, duration, wait_delay)
 
     def generate_code(self, hdf5_file: Any) -> None:
@@ -387,7 +392,7 @@ class FeshbachServo(PseudoclockDevice):
             trigger.check_pulses(self.trigger_device, self.trigger_times)
         labscript_patches.drop_last_tick(self.trigger_device)
         # A wait before the initial trigger also pulses the line, and so starts the program.
-        first, *waits = sorted(self._triggers)
+        first, *waits = (ticks / TICKS_PER_SECOND for ticks in self._trigger_ticks)
         stop = self._times.snap(float(self.stop_time), precision(self.stop_time))
         coils = dict(sorted((int(coil.connection[2:]), coil) for coil in self.child_devices))
         scripts = {channel: script_of(coil) for channel, coil in coils.items()}

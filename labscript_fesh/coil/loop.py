@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from gateware_amaranth.interface.converters import ADC_CLOCK_HZ
 
 from .gains import Gains, GainSchedule, as_schedule
+from .settings import CoilSettings
 
 #: Seconds, each taken as a pure delay: the DAC's settling, and the amplifier on the ADC's board.
 DAC_SETTLING, FRONT_END_DELAY = 1e-6, 3.5e-6
@@ -31,6 +32,22 @@ def adc_filter(frequency: ArrayLike, sample_rate: float) -> NDArray[np.float64]:
     cycle = np.sinc(hertz / ADC_CLOCK_HZ)
     short = np.sinc(hertz * SINC_CYCLES / ADC_CLOCK_HZ) / cycle
     return short**SINC_STAGES * np.sinc(hertz / sample_rate) / cycle
+
+
+def inverse_response(
+    schedule: GainSchedule, settings: CoilSettings, currents: ArrayLike, frequency: ArrayLike
+) -> NDArray[np.complex128]:
+    """Gate volts for an ampere, with a row for each current, from the feed-forward's columns.
+
+    Those are volts for an ampere, and volts for an ampere a second. The second also make up for
+    the loop's delay, which is no part of the coil.
+    """
+    assert schedule.gate is not None
+    at = np.asarray(currents, float)[:, None]
+    steady = np.interp(at, schedule.current, np.gradient(schedule.gate, schedule.current))
+    slope = 0.0 if schedule.slope is None else np.interp(at, schedule.current, schedule.slope)
+    lag = np.maximum(slope - steady * loop_delay(settings.latency, settings.sample_period), 0)
+    return steady + lag * 2j * np.pi * np.asarray(frequency)
 
 
 class Law(NamedTuple):

@@ -1,6 +1,7 @@
 """A supply, a coil, and MOSFETs with clamps across them: what `fesh tune` fits for the planner."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -88,9 +89,7 @@ class CoilModel(PowerStage):
         return self.response(current, self.gate(current), self.drain(current))
 
     def steady_current(self, gate: ArrayLike) -> Array:
-        currents = self.ceiling * _SHARES_OF_CEILING
-        gates = np.maximum.accumulate(self.gate(currents))
-        return np.interp(np.asarray(gate, float), gates, currents, left=0.0)
+        return np.interp(np.asarray(gate, float), *self._steady_curve, left=0.0)
 
     def fastest_rise(self, current: ArrayLike, highest_gate: float) -> Array:
         drains = self.supply * np.linspace(0, 1, 200) ** 2
@@ -111,6 +110,11 @@ class CoilModel(PowerStage):
 
     def drifted(self, supply: float, resistance: float) -> "CoilModel":
         return replace(self, supply=self.supply * supply, resistance=self.resistance * resistance)
+
+    @cached_property
+    def _steady_curve(self) -> tuple[Array, Array]:
+        currents = self.ceiling * _SHARES_OF_CEILING
+        return np.maximum.accumulate(self.gate(currents)), currents
 
     def _soft(self, volts: Array) -> Array:
         x = volts / self.softness

@@ -12,8 +12,11 @@ from typing import NamedTuple
 from gateware_amaranth.interface.registers import MEMORY_WORDS, MIN_RING_WORDS, Board
 
 from ..errors import InputError
+from .check.promises import check_promises
 from .check.stage import check
+from .check.waveforms import check_waveforms
 from .plan.stage import correct, plan
+from .plan.step_time import StepTimer
 from .program import Program
 from .wire.encode import encode
 from .wire.gain_table import GainTable, gain_table
@@ -56,20 +59,22 @@ class _Prepared(NamedTuple):
 
 
 def compile_board(
-    calls: Mapping[int, Calls],
+    given: Mapping[int, tuple[Calls, StepTimer]],
     shot: BoardShot,
     warn: Callable[[int, str], None],
     names: Mapping[int, str] | None,
 ) -> dict[int, Compiled]:
     """Everything is by channel. With `names`, an error starts with the name of its coil."""
     coils = {}
-    for n in calls:
+    for n, (calls, timer) in given.items():
         with _naming(names, n):
             # The cache gives each warning once.
-            coils[n] = _prepare(calls[n], shot, cache(partial(warn, n)))
+            coils[n] = _prepare(calls, shot, cache(partial(warn, n)))
+            check_promises(timer, calls, coils[n].script)
 
     written = {n: coil.scripted.keep(sample(coil.script)) for n, coil in coils.items()}
-    corrected = {n: correct(written[n], coil.script, coil.mains_peak) for n, coil in coils.items()}
+    playable = {n: check_waveforms(written[n], coil.script) for n, coil in coils.items()}
+    corrected = {n: correct(playable[n], coil.script, coil.mains_peak) for n, coil in coils.items()}
     planned = {n: plan(corrected[n], coil.script) for n, coil in coils.items()}
     checked = {n: check(planned[n], coil.script, coil.mains_peak) for n, coil in coils.items()}
 

@@ -1,7 +1,7 @@
 """A shot for one coil, built call by call in SI units, with no need of labscript."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from os import PathLike
 
 import numpy as np
@@ -16,15 +16,25 @@ from ..coil.mains import Mains, as_mains
 from ..coil.settings import CoilSettings
 from ..errors import InputError
 from .compiler import BoardShot, compile_board
-from .plan.stage import settling_time
+from .plan.approach import Surroundings
+from .plan.step_time import StepTimer
 from .program import Program
 from .wire.gain_table import gain_codes, gain_rows
 from .written.calls import Calls, window
-from .written.instructions import FromPresent, Function, instruction, number, time_text, to_ticks
+from .written.instructions import (
+    FromPresent,
+    Function,
+    Instruction,
+    instruction,
+    number,
+    time_text,
+    to_ticks,
+)
 from .written.scripted import Scripted
-from .written.switches import switch_of
+from .written.switches import EVER, Switch, open_intervals, switch_of
 
 BOARDS = {board.name.lower().replace("_", "-"): board for board in MEMORY_WORDS}
+_NEVER = np.empty((0, 2), np.int64)
 
 
 def board_named(name: str) -> Board:
@@ -63,6 +73,7 @@ class Timeline:
             as_eddy_currents(eddy_currents),
             as_mains(mains),
         )
+        self._timer = StepTimer(self._calls)
         self._scripted: Scripted | None = None
 
     def current(
@@ -80,15 +91,15 @@ class Timeline:
     def step(self, t: float, final: float, *, origin: str = "") -> float:
         """Go to `final` amperes, and return the seconds that the field is planned to need.
 
-        The time is that from the level which the calls so far leave at `t`.
+        The time allows for the calls so far. The compiler warns if a later one makes it untrue.
         """
-        ticks = to_ticks("the time of the step", t)
-        calls = self._calls
-        before = calls.levels.at(ticks)
-        calls.add(instruction(Drive.CURRENT, t, 0, final, "step", origin))
-        after = calls.limits.final(calls.instructions[-1], before)
-        schedule = calls.gains.schedule_at(ticks)
-        return settling_time(before, after, schedule, self.settings, calls.eddy_currents)
+        step, lines = (
+            instruction(Drive.CURRENT, t, 0, final, "step", origin),
+            self._calls.series_switches,
+        )
+        return timed_step(
+            self, step, sorted(self._calls.waits), lambda t: [it.since(t) for it in lines]
+        )
 
     def gate(
         self,
@@ -181,6 +192,24 @@ def calls_of(timeline: Timeline) -> Calls:
     return timeline._calls
 
 
+def timed_step(
+    timeline: Timeline,
+    step: Instruction,
+    waits: Sequence[int],
+    switches_since: Callable[[int], Sequence[Switch]],
+) -> float:
+    """`Timeline.step`, for a caller that knows of waits and switches before the timeline does.
+
+    The waits are ticks in order. The switches need only have their changes since the given ticks.
+    """
+    calls, timer = timeline._calls, timeline._timer
+    calls.add(step)
+    switches = switches_since(step.start - timer.memory(step.start))
+    # How a line ends the shot is not yet known, so it is taken to start as it is.
+    opened = open_intervals(switches, -EVER, calls.settings, held=False) if switches else _NEVER
+    return timer.promise(step, Surroundings([0, *waits], opened, calls.default))
+
+
 def scripted_of(timeline: Timeline) -> Scripted:
     if timeline._scripted is None:
         raise InputError("the timeline has no samples yet: compile it first")
@@ -205,7 +234,8 @@ def compile_together(
     """
     start, stop = to_ticks("start_time", start_time), to_ticks("the stop time", stop_time)
     shot = BoardShot(start, stop, board_named(board), baud_rate, reference_clock, trigger_edge_type)
-    compiled = compile_board({n: each._calls for n, each in timelines.items()}, shot, warn, names)
+    given = {n: (each._calls, each._timer) for n, each in timelines.items()}
+    compiled = compile_board(given, shot, warn, names)
     for n, timeline in timelines.items():
         timeline._scripted = compiled[n].scripted
     return {n: each.program for n, each in compiled.items()}

@@ -9,10 +9,14 @@ from typing import Any
 
 from labscript import config
 
+from gateware_amaranth.interface.records import Drive
+
 from .. import shot_file
 from ..errors import InputError
 from ..program import Program, Timeline
-from ..program.timeline import calls_of, scripted_of
+from ..program.timeline import calls_of, scripted_of, timed_step
+from ..program.written.instructions import TICKS_PER_SECOND, instruction
+from ..program.written.switches import Switch, switch_of
 from .caller import script_errors
 from .lines import SwitchLine
 from .requirements import RequireCall, compile_requirements
@@ -28,6 +32,18 @@ class CoilScript:
     bridges: Sequence[SwitchLine]
     acquisitions: list[shot_file.Window] = field(default_factory=list)
     requirements: list[RequireCall] = field(default_factory=list)
+
+    def step(self, t: float, amps: float, origin: str, waits: Sequence[int]) -> float:
+        """The timeline learns of waits and switches only at the end, but a step needs them now."""
+
+        def switches_since(ticks: int) -> list[Switch]:
+            since = ticks / TICKS_PER_SECOND
+            # A line with no instructions will be given them later in the script.
+            used = (line for line in self.series_switches if line.used)
+            return [switch_of(line.name, line.changes(since=since)) for line in used]
+
+        step = instruction(Drive.CURRENT, t, 0, amps, "step", origin)
+        return timed_step(self.timeline, step, waits, switches_since)
 
     def acquire(self, label: str, start_time: float, end_time: float, decimation: Any) -> None:
         subject = f"the acquisition {label!r} at t = {start_time:g} s"

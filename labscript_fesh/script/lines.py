@@ -1,5 +1,6 @@
 """The lab's own digital lines in a coil's circuit: `series_switch` and `bridge`."""
 
+from bisect import bisect_right
 from typing import Any
 
 import numpy as np
@@ -20,15 +21,22 @@ class SwitchLine:
         # Compiling gives the output a new dictionary, in its own clock's time. This one stays.
         self._instructions = output.instructions
 
-    def changes(self, repeated: bool = False) -> Changes:
+    @property
+    def used(self) -> bool:
+        return bool(self._instructions)
+
+    def changes(self, repeated: bool = False, since: float = 0.0) -> Changes:
         """True is high, or low for an output that is `inverted`.
 
         A line keeps its last level between shots. If the shot is `repeated`, a line that ends
         as it starts does not change at t = 0. Otherwise it comes from its `default_value`.
+        Changes before `since` may be left out, which keeps a long script quick.
         """
         output = self._output
         levels = {0.0: bool(output.default_value)}
-        for t, instruction in sorted(self._instructions.items()):
+        times = sorted(self._instructions)
+        for t in times[max(bisect_right(times, since) - 1, 0) if since else 0 :]:
+            instruction = self._instructions[t]
             # A secondary clock starts a little late, with the level that it already had.
             start = 0.0 if t <= _first_time(output) else float(t)
             if not isinstance(instruction, dict):
@@ -37,8 +45,8 @@ class SwitchLine:
             length, period = instruction["end time"] - t, 1 / instruction["clock rate"]
             ticks = np.arange(0, length - 1e-10, period)
             pulses = instruction["function"](np.append((ticks + [*ticks[1:], length]) / 2, length))
-            times = np.round(start + np.append(ticks, length), 10)
-            levels.update(zip(times.tolist(), map(bool, pulses), strict=True))
+            edges = np.round(start + np.append(ticks, length), 10)
+            levels.update(zip(edges.tolist(), map(bool, pulses), strict=True))
         timed = [(t, level != output.inverted) for t, level in sorted(levels.items())]
         idle = bool(output.default_value) != output.inverted
         changes = [(0.0, timed[0][1] if repeated and timed[-1][1] == timed[0][1] else idle)]

@@ -78,7 +78,6 @@ def flipped(at, end=lambda line: line.off(0.1)):
     "end",
     [
         lambda line: line.off(0.1),
-        lambda line: line.current(0.1, 0, 0),
         lambda line: line.series_switch([(0, True), (0.1, False), (0.19995, True)]),
         lambda line: (line.gate(0.08, 0, 4), line.gate(0.1, 0, 0)),
     ],

@@ -9,16 +9,12 @@ from labscript_fesh import GainSchedule
 from labscript_fesh.errors import InputError
 from labscript_fesh.program.wire.gain_table import gain_rows, schedule_from_rows
 from tests.bench import Bench, settings
+from tests.coils import slower
 from tests.program.shots import TUNED, compiled, timeline
 
 
-def weakened(factor):
-    columns = {name: np.array(column) for name, column in TUNED.to_dict().items()}
-    return GainSchedule(**columns | {name: columns[name] * factor for name in ("kp", "ki", "ki2")})
-
-
 def switched(count):
-    schedules = [TUNED, *map(weakened, np.linspace(0.9, 0.5, count - 1))]
+    schedules = [TUNED, *(slower(TUNED, each) for each in np.linspace(0.9, 0.5, count - 1))]
     line = timeline(TUNED)
     for index, schedule in enumerate(schedules):
         line.set_gains(0.02 * index, schedule)

@@ -3,17 +3,17 @@
 import numpy as np
 import pytest
 
-from benchmarks import steps as rig
 from labscript_fesh import GainSchedule
 from labscript_fesh.coil.gains import model_of
+from tests.coils import DEFAULT, DRIFTS, LARGE, OTHER_INDUCTANCES, schedule
 from tests.program.shots import TUNED
+from tests.steps import hold_error, run_steps, sine_gain, some_steps
 
-DEFAULT, LARGE = rig.DEFAULT, rig.COILS["1 mH, 0.2 Ω, 24 V"]
 both_coils = pytest.mark.parametrize("coil", [DEFAULT, LARGE], ids=["default", "1 mH"])
 
 
 def gains(coil):
-    return TUNED if coil is DEFAULT else rig.schedule(coil)
+    return TUNED if coil is DEFAULT else schedule(coil)
 
 
 def test_the_model_is_the_coil():
@@ -26,23 +26,23 @@ def test_the_model_is_the_coil():
 
 @both_coils
 def test_steps_on_the_coil_as_tuned(coil):
-    found = rig.run_steps(coil, gains(coil), rig.some_steps(coil.top, 30, seed=1))
+    found = run_steps(coil, gains(coil), some_steps(coil.top, 30, seed=1))
     assert (found.overshoot <= 0.01 * found.size).all()
     assert (found.coarse <= found.allowed(coil)).all()
     assert (found.fine <= found.allowed(coil) + 1e-3).all()
 
 
 @both_coils
-@pytest.mark.parametrize("case", rig.DRIFTS)
+@pytest.mark.parametrize("case", DRIFTS)
 def test_steps_on_a_coil_that_has_drifted(coil, case):
-    steps = rig.some_steps(coil.top * 250 / 337.5, 12, seed=2)
-    found = rig.run_steps(coil.mismatched(*rig.DRIFTS[case]), gains(coil), steps)
+    steps = some_steps(coil.top * 250 / 337.5, 12, seed=2)
+    found = run_steps(coil.mismatched(*DRIFTS[case]), gains(coil), steps)
     assert (found.overshoot <= np.maximum(0.01 * found.size, 0.1)).all()
 
 
-@pytest.mark.parametrize("change", (rig.DRIFTS | rig.OTHER_INDUCTANCES).values(), ids=str)
+@pytest.mark.parametrize("change", (DRIFTS | OTHER_INDUCTANCES).values(), ids=str)
 def test_near_the_ceiling_a_mismatched_coil_neither_trips_nor_rings(change):
-    found = rig.run_steps(DEFAULT.mismatched(*change), TUNED, rig.some_steps(337.5, 12, seed=3))
+    found = run_steps(DEFAULT.mismatched(*change), TUNED, some_steps(337.5, 12, seed=3))
     assert found.overshoot.max() <= 12
     assert found.fine.max() <= 0.03
     assert found.ripple.max() < 0.03
@@ -50,23 +50,23 @@ def test_near_the_ceiling_a_mismatched_coil_neither_trips_nor_rings(change):
 
 @pytest.mark.parametrize("amps", [50, 150, 337.5])
 def test_the_second_integrator_follows_a_warming_coil(amps):
-    assert rig.hold_error(DEFAULT.url("heat=1&noise=0"), TUNED, amps, hold=0.3) < 10e-6
+    assert hold_error(DEFAULT.url("heat=1&noise=0"), TUNED, amps, hold=0.3) < 10e-6
 
 
 def test_without_it_the_coil_lags_its_drift():
     columns = {name: column for name, column in TUNED.to_dict().items() if name != "ki2"}
-    error = rig.hold_error(DEFAULT.url("heat=1&noise=0"), GainSchedule(**columns), 150, hold=0.3)
+    error = hold_error(DEFAULT.url("heat=1&noise=0"), GainSchedule(**columns), 150, hold=0.3)
     assert error > 100e-6
 
 
 @both_coils
 @pytest.mark.parametrize(("share", "hertz"), [(0.1, 2000), (0.5, 300), (0.5, 2000), (1, 1000)])
 def test_a_small_sine_has_its_amplitude(coil, share, hertz):
-    assert rig.sine_gain(coil, gains(coil), share * coil.top, hertz) == pytest.approx(1, abs=0.05)
+    assert sine_gain(coil, gains(coil), share * coil.top, hertz) == pytest.approx(1, abs=0.05)
 
 
 def test_a_schedule_with_no_model_has_lost_the_slopes_kick():
     columns = TUNED.to_dict()
     old = GainSchedule(*(columns[name] for name in ("current", "kp", "ki", "kd", "gate", "slope")))
     # The first release dipped by 27 A here.
-    assert rig.run_steps(DEFAULT, old, [(337.5, 335)]).overshoot[0] < 1
+    assert run_steps(DEFAULT, old, [(337.5, 335)]).overshoot[0] < 1

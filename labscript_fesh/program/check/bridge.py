@@ -1,11 +1,15 @@
 """A bridge must not change while current flows."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
 from gateware_amaranth.interface.records import Drive
 
 from ...coil.gains import model_of
+from ...coil.loop import Law
+from ...coil.static_curve import StaticCurve, feedback_time, static_curve
 from ...errors import InputError
 from ..track import Track
 from ..written.grid import union
@@ -14,6 +18,12 @@ from ..written.script import Script
 from ..written.switches import Switch
 from .true_current import UNKNOWN_DECAY, decay_times
 
+#: Amperes that count as none. In a coil of 1 mH that is half a microjoule, which harms no switch.
+_GONE = 0.03
+#: Volts that the integrator may have added at the upper limit, on a coil that has changed since it
+#: was tuned. They are still on the gate just after a step to 0 A.
+_INTEGRATOR_VOLTS = 1.0
+
 
 class BridgeCheck:
     """Refuses a change of a bridge's line while current flows, or too near such a time."""
@@ -21,30 +31,60 @@ class BridgeCheck:
     def __init__(self, script: Script) -> None:
         self._script = script
         self._flowing: list[NDArray[np.int64]] = []
+        self._curves = [static_curve(it) for it in script.schedules if script.bridges]
+        self._lingered = False
+        drive = Drive.CURRENT if script.start_current else Drive.OFF
+        self._last, self._ends_flowing = Track.of(1, drive, script.start_current), False
         if script.start_current and script.bridges:
-            held = Track.of(1, Drive.CURRENT, script.start_current)
-            start, decay = script.grid.triggers[0], decay_times(held, script)[0]
+            start, decay = script.grid.triggers[0], decay_times(self._last, script)[0]
             self._flowing.append(union([start], [start + round(decay * TICKS_PER_SECOND)]))
 
     def follow(self, track: Track, done: int) -> None:
+        """`done` is the number of the piece's first sample."""
         if not self._script.bridges:
             return
-        grid, settings = self._script.grid, self._script.settings
-        least = np.where(
-            track.drive == Drive.GATE,
-            settings.gate_limits[0] + settings.volts_per_gate_code,
-            settings.amps_per_code / 2,
-        )
-        flows = (track.drive != Drive.OFF) & (track.value > least)
-        first, rows = done + track.first[flows], track[flows]
-        seconds = decay_times(rows, self._script)
-        if not settings.feed_forward:
-            # At a set-point of 0 A, feedback alone is slow to take the last of the current away.
-            idles = np.append((track.drive == Drive.CURRENT)[1:] & ~flows[1:], False)
-            seconds += UNKNOWN_DECAY * idles[flows]
-        decay = np.rint(seconds * TICKS_PER_SECOND).astype(np.int64)
-        starts = grid.ticks(first) - grid.period * (rows.count == 0)
-        self._flowing.append(union(starts, grid.ticks(first + rows.count) + decay))
+        grid, first = self._script.grid, done + track.first
+        # The controller's steps fall between the samples, so a current may start a sample early.
+        starts = grid.ticks(first) - grid.period
+        stops = grid.ticks(first + track.count)
+        decays = np.rint(decay_times(track, self._script) * TICKS_PER_SECOND).astype(np.int64)
+        shut = np.array([self._shuts(curve) for curve in self._curves])[track.schedule]
+        floor = self._script.settings.gate_limits[0] + self._script.settings.volts_per_gate_code
+        flows = np.where(track.drive == Drive.GATE, (track.value > floor) | ~shut, track.value > 0)
+        self._flowing.append(union(starts[flows], (stops + decays)[flows]))
+
+        # A set-point of 0 A is not off: the loop has yet to take the last of the current away.
+        idle = np.concatenate([[False], (track.drive == Drive.CURRENT) & ~flows, [False]])
+        for row, end in np.flatnonzero(np.diff(idle)).reshape(-1, 2).tolist():
+            before = track[row - 1 : row] if row else self._last
+            seconds = self._lingering(before, track[row:end], starts[row], stops[end - 1])
+            gone = min(starts[row] + seconds * TICKS_PER_SECOND, stops[end - 1])
+            if seconds:
+                decay = decay_times(before, self._script)[0] * TICKS_PER_SECOND
+                self._flowing.append(union([starts[row]], [round(gone + decay)]))
+                flows[end - 1], self._lingered = gone == stops[end - 1], True
+        self._last, self._ends_flowing = track[-1:], bool(flows[-1])
+
+    def _shuts(self, curve: StaticCurve) -> bool:
+        """Whether the lowest gate voltage that the loop may give is known to stop the current."""
+        return curve.most_current(self._script.settings.gate_limits[0]) <= _GONE
+
+    def _lingering(self, before: Track, idle: Track, start: int, stop: int) -> float:
+        """Seconds for which current may flow at a set-point of 0 A, after the row `before`."""
+        settings, index = self._script.settings, idle.schedule[0]
+        schedule, curve = self._script.schedules[index], self._curves[index]
+        if not all(self._shuts(self._curves[each]) for each in set(idle.schedule.tolist())):
+            return math.inf
+        if settings.feed_forward and schedule.gate is not None:
+            was = 1.0 if before.drive[0] == Drive.GATE else before.value[0] / settings.limits[1]
+            gate = schedule.gate[0] + _INTEGRATOR_VOLTS * was
+        else:
+            gate = settings.gate_limits[int(before.drive[0] != Drive.OFF)]
+            gate = min(gate, curve.gate_reaching(settings.over_current))
+        changes = self._script.gain_changes
+        laws = [schedule, *(it.gains for it in changes if it.ticks <= start)][-1:]
+        laws += [it.gains for it in changes if start < it.ticks < stop]
+        return max(feedback_time(curve, Law.of(it, 0.0), settings, gate, 0.0, _GONE) for it in laws)
 
     def end(self, held_after: bool) -> None:
         if not self._script.bridges:
@@ -53,6 +93,7 @@ class BridgeCheck:
         flowing = union(*flowing.T)
         seconds = self._script.settings.switching_time
         delay = to_ticks("switching_time", seconds)
+        held_after &= self._ends_flowing
         held_before = self._script.start_current > 0
         for line in self._script.bridges:
             running = line.since(int(self._script.grid.triggers[0]))
@@ -84,10 +125,12 @@ class BridgeCheck:
                 f"that: start the current at {time_text(edge + delay)} or later"
             )
         when = "while current flows" if edge < gone else f"within {margin} of the current's end"
+        idled = ". A set-point of 0 A is slower than off(t) to end a current" * self._lingered
         if gone > self._script.grid.ticks(self._script.grid.total):
-            return f"{subject}, {when}, which has not gone when the shot stops: turn the coil off"
+            cure = f"turn the coil off{idled}"
+            return f"{subject}, {when}, which has not gone when the shot stops: {cure}"
         gone = -(-gone // 10**4) * 10**4
         return (
             f"{subject}, {when}. The current will have gone at {time_text(gone)}: change the "
-            f"line at {time_text(gone + delay)} or later, or turn the coil off sooner"
+            f"line at {time_text(gone + delay)} or later, or turn the coil off sooner{idled}"
         )

@@ -8,7 +8,9 @@ from gateware_amaranth.interface.records import Drive
 
 from ...coil.settings import CoilSettings
 from ...errors import InputError
+from ..plan.integrators import PAUSE
 from ..track import Track
+from ..written.instructions import SLEW_ROUNDING
 from ..written.levels import Limits
 
 #: What an error calls a row's instruction.
@@ -40,8 +42,9 @@ def check_slew(before: Track, track: Track, name: RowName, s: CoilSettings) -> N
     # In open loop the current is not known, so it may be as low as zero.
     current = np.where(drive == Drive.CURRENT, np.append(before.value, track.value), 0.0)
     slew = np.abs(np.diff(current)) * (drive[1:] == Drive.CURRENT) * s.sample_rate
-    # Times are rounded to a tick, which makes a short ramp slightly steeper.
-    if not (steep := slew > s.max_slew * (1 + 1e-5)).any():
+    # After a brief off, a plan takes the current up again from where it has fallen to.
+    slew[(drive[:-1] == Drive.OFF) & (track.move & PAUSE > 0)] = 0
+    if not (steep := slew > s.max_slew * SLEW_ROUNDING).any():
         return
     row = int(steep.argmax())
     cure = "ramp more slowly, and start each ramp from the present value (initial=None)"

@@ -16,6 +16,7 @@ from ..written.script import Script
 from .bridge import BridgeCheck
 from .limits import check_peak, check_slew
 from .load import Load
+from .reach import ReachCheck
 
 #: Rows of one of the controller's own ramps, however long it is.
 _RAMP_ROWS = 1000
@@ -24,7 +25,7 @@ _RAMP_ROWS = 1000
 def check(pieces: Iterator[Track], script: Script, mains_peak: float) -> Iterator[Track]:
     """Passes on each piece that it has checked. The mains correction adds `mains_peak` A."""
     settings = script.settings
-    load, bridges = Load(script), BridgeCheck(script)
+    load, bridges, reach = Load(script), BridgeCheck(script), ReachCheck(script)
     last = Track.of(1, Drive.CURRENT if script.start_current else Drive.OFF, script.start_current)
     if script.start_current:
         rise = _ramp_down(last, settings.manual_rate, settings)[::-1]
@@ -37,13 +38,14 @@ def check(pieces: Iterator[Track], script: Script, mains_peak: float) -> Iterato
 
         check_peak(track, name, mains_peak, settings)
         check_slew(last, track, name, settings)
+        reach.follow(track)
         bridges.follow(track, load.done)
         load.follow(track, name)
         last = track[-1:]
         yield track
 
     on = last.drive[0] != Drive.OFF
-    bridges.end(held_after=on and settings.hold_after_shot and last.value[0] > 0)
+    bridges.end(held_after=on and settings.hold_after_shot)
     if on and settings.hold_after_shot:
         load.warn_of_hold(last)
     elif on:

@@ -21,6 +21,7 @@ from ...coil.gains import GainSchedule, model_of
 from ...coil.settings import CoilSettings
 from ..check.true_current import expected_current
 from ..track import PIECE_ROWS, Track
+from ..written.instructions import SLEW_ROUNDING
 from ..written.script import Script
 
 #: A track and the amperes before it, to the track that will be played, with no warnings.
@@ -38,7 +39,9 @@ _SETTLED_SHARE, _SETTLED_AMPS = 100e-6, 0.01
 _WAIT_SAMPLES = 10**9
 #: Times that the filter is run again on what will flow. Each shrinks the error by the fractions.
 _ROUNDS = 2
+#: Amperes. A smaller correction is only the rounding of floats.
 _ROUNDING = 1e-8
+#: The filter keeps several arrays for each row, so its pieces are smaller than others'.
 _PIECE_ROWS = PIECE_ROWS // 4
 
 
@@ -163,9 +166,7 @@ def _ceiling(schedule: GainSchedule, s: CoilSettings, mains_peak: float) -> floa
     if s.supply_voltage is not None and s.coil_resistance is not None:
         ceiling = min(ceiling, _SUPPLY_SHARE * s.supply_voltage / s.coil_resistance)
     if (model := model_of(schedule)) is not None:
-        amps = np.linspace(0, model.ceiling, 1000)
-        passed = model.current(s.gate_limits[1], model.drain(amps)) >= amps
-        ceiling = min(ceiling, _SUPPLY_SHARE * amps[passed].max())
+        ceiling = min(ceiling, _SUPPLY_SHARE * float(model.steady_current(s.gate_limits[1])))
     return ceiling
 
 
@@ -207,7 +208,7 @@ def _within_slew(amps: Array, wanted: Array, start: float, s: CoilSettings) -> A
     if s.max_slew is None:
         return amps
     most, written = s.max_slew * s.sample_period, np.abs(np.diff(wanted, prepend=start))
-    reach = np.cumsum(np.where(written > most * (1 + 1e-5), s.limits[1], most))
+    reach = np.cumsum(np.where(written > most * SLEW_ROUNDING, s.limits[1], most))
     amps = reach + np.minimum(np.minimum.accumulate(amps - reach), start)
     return np.maximum(np.maximum.accumulate(amps + reach), start) - reach
 

@@ -1,157 +1,136 @@
-"""Finds what a coil cannot follow in a track, and what the gate needs help with."""
+"""Reads a track for the planner: what each row asks for, and where the coil cannot follow."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gateware_amaranth.interface.records import Drive
 
-from ...coil.mosfets import Array
+from ...coil.power_stage import Array
 from ..track import Track
+from ..written.instructions import SLEW_ROUNDING
 from ..written.script import Script
-from .path import Pace
+from . import constants as c
+from .pace import Pace, pace_of
 
 Flags = NDArray[np.bool_]
-
-#: Changes of fewer ADC steps are lost in the noise.
-_NEGLIGIBLE_CODES = 16
-#: A change that is over within this many seconds, or samples, is a step however it was written.
-_SUDDEN, _SUDDEN_SAMPLES = 150e-6, 2
-#: So is a change this many times larger than so many before and after it. With fewer of
-#: those, noise would be full of steps.
-_SPIKE, _NEIGHBOURS = 3.0, 4
-#: The shares of the coil's fastest rise and fall up to which a ramp is played as written.
-_RISE_FOLLOWED, _FALL_FOLLOWED = 0.95, 0.9
-#: The schedule's `slope` is a linear rule that looks back, where the gate should look ahead. It
-#: serves up to this share of those rates, and while it misses less than this share of the swing.
-_LINEAR, _MISSED = 0.4, 0.005
-#: What it misses of a second difference, in a curve and at a corner, for each sample of delay.
-_IN_CURVES, _AT_CORNERS = 5.5, 1.4
-#: It serves again once it misses less than this share of what is negligible, below this effort.
-_CALM, _SLOW = 0.25, 0.02
-#: An oscillation above this frequency in Hz is missed, however large the ramp that it rides on.
-_FAST_WAVE = 150.0
+Rows = NDArray[np.intp]
 
 
-class Changes:
-    """Each array has an entry for each row of the track.
+class Target(NamedTuple):
+    """One row of a `Survey`, as plain numbers."""
 
-    `level` is the current that the row asks for, or that its gate voltage holds. A `jump` is a step
-    to it, and `slope` any other change. A `free` row is not steered: it is off, in open loop, or a
-    plain 0 A, to which the current falls fastest if it is left alone.
-    """
+    #: 0 for a wait.
+    samples: int
+    goal: float
+    slope: float
+    steered: bool
+    step_begins: bool
+    pace: Pace | None
 
-    def __init__(self, track: Track, script: Script, start: float, paces: list[Pace | None]):
-        self._track, self._settings, self._paces = track, script.settings, paces
-        self.negligible = _NEGLIGIBLE_CODES * script.settings.amps_per_code
-        closed = track.drive == Drive.CURRENT
-        self.level = np.where(closed, np.maximum(track.value, 0), 0.0)
-        opened = track.drive == Drive.GATE
-        for rows, pace in self._by_pace(opened):
-            currents = pace.model.ceiling * np.linspace(0, 1, 400) ** 2
-            held = np.interp(track.value[rows], pace.model.gate(currents), currents)
-            self.level[rows] = np.minimum(held, script.settings.full_scale)
-        self.free = ~closed
-        if script.settings.max_slew is None:
-            self.free |= (self.level == 0) & (track.count != 1)
-        self.after_open_loop = np.append(False, opened[:-1]) & closed
 
-        change = np.diff(self.level, prepend=start)
-        sudden, spike = self._steps(change)
-        large = np.abs(change) > self.negligible
-        self.jump = ((sudden | spike) & large) | self.after_open_loop
-        self.slope = np.where(self.jump, 0.0, change)
-        #: The share of the coil's fastest rise or fall, or of `max_slew`, that `slope` takes.
+class Survey:
+    """Each array has an entry for each row of the track."""
+
+    def __init__(self, script: Script, track: Track, start: float) -> None:
+        """`start` is the current before the first row."""
+        settings = script.settings
+        self.track, self.first, self.settings = track, track.first, settings
+        self.paces = [pace_of(schedule, settings) for schedule in script.schedules]
+        self.negligible = c.NEGLIGIBLE_CODES * settings.amps_per_code
+        closed, single = track.drive == Drive.CURRENT, track.count == 1
+
+        #: The amperes that the row asks for or that its gate voltage holds, and those before it.
+        self.goal = self._goals()
+        self.goal_before = before(self.goal, start)
+        codes = np.rint(self.goal / settings.amps_per_code)
+        #: The set-point is 0 A.
+        self.idle = closed & (codes == 0)
+        #: A plan can steer the row. One that is off or in open loop has no set-point, and the
+        #: current falls fastest to a plain 0 A if it is left alone.
+        self.steered = closed & ~(self.idle & ~single & (settings.max_slew is None))
+        self.after_open_loop = closed & before(track.drive == Drive.GATE, False)
+
+        change = self.goal - self.goal_before
+        changes = codes != before(codes, round(start / settings.amps_per_code))
+        abrupt = _abrupt(self.first, np.abs(change), changes, settings.sample_rate)
+        #: The row is a step, or part of one. Any other change is its `slope`.
+        self.step = (abrupt & (np.abs(change) > self.negligible)) | self.after_open_loop
+        self.step_begins = self.step & ~before(self.step & single, False)
+        self.slope = np.where(self.step, 0.0, change)
+        #: The row is a sample of a ramp, or the first sample after one.
+        self.ramping = self.steered & changes & ~self.step
+        #: No ramp leads into the row.
+        self.from_rest = ~before(self.ramping & single, False)
+        #: The row has the first sample after a trigger. A later piece of the shot has no first.
+        opens_shot = script.grid.sample(script.sources[track.source[0]].start) == 0
+        self.at_trigger = before(track.count == 0, bool(opens_shot))
+
+        #: The slope, as a fraction of the most that is played as written.
         self.effort = np.zeros(len(track))
         self.too_fast = np.zeros(len(track), bool)
-        for rows, pace in self._by_pace(self.slope != 0):
-            slope, level = self.slope[rows], self.level[rows]
-            most = np.where(
-                slope > 0, _RISE_FOLLOWED * pace.rise(level), _FALL_FOLLOWED * pace.fall(level)
-            )
-            self.effort[rows] = np.abs(slope) / most
-            self.too_fast[rows] = np.abs(slope) > np.minimum(most, pace.slew * (1 + 1e-5))
-        for rows, pace in self._by_pace(~large):
-            self.too_fast[rows] &= np.abs(change[rows]) > pace.slew
-        #: Rows of a ramp that is so short as to be a step.
-        self.sudden = sudden & large
+        for rows, pace in self.by_pace(self.slope != 0):
+            speed = np.abs(self.slope[rows])
+            self.effort[rows] = speed / pace.followed(self.goal[rows], self.slope[rows] > 0)
+            beyond_coil = (self.effort[rows] > 1) & (speed > self.negligible)
+            self.too_fast[rows] = beyond_coil | (speed > pace.slew * SLEW_ROUNDING)
 
-    def _by_pace(self, chosen: Flags) -> list[tuple[NDArray[np.intp], Pace]]:
-        found = [
-            (np.flatnonzero(chosen & (self._track.schedule == index)), pace)
-            for index, pace in enumerate(self._paces)
-            if pace is not None
-        ]
-        return [(rows, pace) for rows, pace in found if len(rows)]
+    def by_pace(self, chosen: Flags) -> Iterator[tuple[Rows, Pace]]:
+        """The chosen rows that have a model, for each schedule in turn."""
+        for index, pace in enumerate(self.paces):
+            rows = np.flatnonzero(chosen & (self.track.schedule == index))
+            if pace is not None and len(rows):
+                yield rows, pace
 
-    def _steps(self, change: Array) -> tuple[Flags, Flags]:
-        """Changes in bursts that are over at once, and those that stand out of their burst."""
-        sudden, spike = np.zeros((2, len(change)), bool)
-        rows = np.flatnonzero(change)
-        if not len(rows):
-            return sudden, spike
-        at, size = self._track.first[rows], np.abs(change[rows])
-        # A wave's crest may fall between two equal samples.
-        linked = np.diff(at) <= 2
-        starts = np.flatnonzero(np.append(True, ~linked))
-        stops = np.append(starts[1:], len(rows))
-        shortest = max(_SUDDEN * self._settings.sample_rate, _SUDDEN_SAMPLES)
-        sudden[rows] = np.repeat(at[stops - 1] - at[starts] < shortest, stops - starts)
-        beside = np.zeros(len(rows))
-        for apart in range(1, _NEIGHBOURS + 1):
-            near = at[apart:] - at[:-apart] <= 2 * apart
-            beside[apart:] = np.maximum(beside[apart:], size[:-apart] * near)
-            beside[:-apart] = np.maximum(beside[:-apart], size[apart:] * near)
-        spike[rows] = size > _SPIKE * beside
-        return sudden, spike
+    def modelled(self) -> Flags:
+        return np.array([pace is not None for pace in self.paces])[self.track.schedule]
 
-    def restarts(self) -> Flags:
-        """Where the integrator is no guide: it runs down at 0 A, and open loop moves it."""
-        track = self._track
-        idle = (track.drive == Drive.CURRENT) & (self.level == 0)
-        idle &= (track.count != 1) | np.append(False, idle[:-1])
-        return (np.append(False, idle[:-1]) | self.after_open_loop) & ~self.free & (self.level > 0)
-
-    def undisturbed_until(self) -> NDArray[np.int64]:
-        """For each row, the sample at which the next instruction, wait or trouble begins."""
-        track = self._track
-        breaks = self.jump | self.too_fast | self.free | (track.count == 0)
-        breaks[1:] |= np.diff(track.source) != 0
-        ends = np.where(np.append(breaks[1:], True), np.cumsum(track.count), track.count.sum())
-        return np.minimum.accumulate(ends[::-1])[::-1]
-
-    def lively(self) -> Flags:
-        """The rows of instructions that the coil can follow, but only with the model's help."""
-        track, moving = self._track, (self.slope != 0) & ~self.free
-        delay = max((pace.delay for pace in self._paces if pace), default=0.0)
-        if not delay or not moving.any():
-            return np.zeros(len(track), bool)
-        starts = np.flatnonzero(np.diff(track.source, prepend=-1))
-        single = track.count <= 1
-        slope = np.where(moving, self.slope, 0)
-        turn = np.where(single, np.append(slope[1:], 0), 0) - slope
-        corner = np.maximum(np.abs(turn), np.abs(slope) * np.append(True, ~single[:-1]))
-        curve = np.minimum(np.abs(turn), np.append(np.abs(turn[2:]), [0, 0])[: len(turn)])
-
-        def most(values: Array) -> Array:
-            return np.maximum.reduceat(values, starts)
-
-        samples = np.add.reduceat(moving, starts, dtype=int)
-        swing = np.maximum(most(self.level) + most(-self.level), most(np.abs(slope)))
-        missed = _IN_CURVES * delay * most(curve)
-        # The corners of a long waveform are a small part of it.
-        short = samples < _AT_CORNERS * delay / _MISSED
-        missed = np.maximum(missed, _AT_CORNERS * delay * most(corner) * short)
-        turns = np.add.reduceat(np.append(turn[1:] * turn[:-1] < 0, False), starts, dtype=int)
-        waving = (turns > 4) & (turns > 2 * _FAST_WAVE * self._settings.sample_period * samples)
-        chosen = (missed > self.negligible) & (waving | (missed > _MISSED * swing))
-        chosen |= most(self.effort * moving) > _LINEAR
-        near = moving | np.append(moving[1:], False) & np.append(False, moving[:-1]) & single
-        # The long tail of an exponential needs no help, and would take two words a sample.
-        needy = (_IN_CURVES * delay * np.abs(turn) > _CALM * self.negligible) | (
-            self.effort > _SLOW
+    def target(self, row: int) -> Target:
+        return Target(
+            self.track.count.item(row),
+            self.goal.item(row),
+            self.slope.item(row),
+            self.steered.item(row),
+            self.step_begins.item(row),
+            self.paces[self.track.schedule.item(row)],
         )
-        rows = np.arange(len(track))
-        last = np.where(chosen, most(rows * needy) + _SUDDEN_SAMPLES, -1)
-        return (
-            (rows <= np.repeat(last, np.diff(starts, append=len(track)))) & near & (track.count > 0)
-        )
+
+    def _goals(self) -> Array:
+        goals = np.where(self.track.drive == Drive.CURRENT, self.track.value, 0.0)
+        for rows, pace in self.by_pace(self.track.drive == Drive.GATE):
+            goals[rows] = pace.stage.steady_current(self.track.value[rows])
+        return np.clip(goals, 0, self.settings.full_scale)
+
+
+def before(column: NDArray[Any], first: float) -> NDArray[Any]:
+    """Each row's entry from the row before it."""
+    return np.concatenate([[first], column[:-1]])
+
+
+def _abrupt(first: NDArray[np.int64], size: Array, changes: Flags, sample_rate: float) -> Flags:
+    """The changes that are steps, however they were written."""
+    abrupt, rows = np.zeros(len(size), bool), np.flatnonzero(changes)
+    if len(rows):
+        abrupt[rows] = _sudden(first[rows], sample_rate) | _edges(first[rows], size[rows])
+    return abrupt
+
+
+def _sudden(samples: NDArray[np.int64], sample_rate: float) -> Flags:
+    """Of changes at these samples, those in a run that is over at once."""
+    # One equal pair does not end a run, since a wave's crest may fall between two samples.
+    starts = np.flatnonzero(np.append(True, np.diff(samples) > 2))
+    stops = np.append(starts[1:], len(samples))
+    longest = max(c.SUDDEN_TIME * sample_rate, c.SUDDEN_SAMPLES)
+    return np.repeat(samples[stops - 1] - samples[starts] < longest, stops - starts)
+
+
+def _edges(samples: NDArray[np.int64], size: Array) -> Flags:
+    """Of changes at these samples, those that stand out from their neighbours."""
+    neighbour = np.zeros(len(size))
+    for apart in range(1, c.EDGE_NEIGHBOURS + 1):
+        near = samples[apart:] - samples[:-apart] <= 2 * apart
+        neighbour[apart:] = np.maximum(neighbour[apart:], size[:-apart] * near)
+        neighbour[:-apart] = np.maximum(neighbour[:-apart], size[apart:] * near)
+    return size > c.EDGE_RATIO * neighbour

@@ -20,6 +20,7 @@ from gateware_amaranth.interface.records import (
 
 from ...coil.gains import TERMS, Gains, GainSchedule, as_schedule
 from ...coil.settings import CoilSettings
+from ...coil.static_curve import has_measured_gate
 from ...coil.thinning import thinned
 from ...errors import InputError
 
@@ -27,8 +28,6 @@ from ...errors import InputError
 #: share of the schedule's highest current. It may always go these volts past what holds half the
 #: set-point, at which the cap lifts, so that a threshold which has risen does not trip it.
 _BLIND_FACTOR, _BLIND_SHARE, _BLIND_VOLTS = 1.15, 0.02, 0.33
-#: A `gate` column of fewer rows is a rough guess, which must not trip a sound coil.
-_MEASURED_ROWS = 8
 
 
 def code_scales(settings: CoilSettings) -> dict[str, float]:
@@ -116,7 +115,7 @@ def _blind_caps(
     """Each row's cap on the gate while the reading is under half the set-point; 0 for none."""
     gate, top = schedule.gate, schedule.current[-1]
     the_papers_law = not (settings.feed_forward or settings.planning)
-    if gate is None or len(gate) < _MEASURED_ROWS or not gate[-1] > gate[0] or the_papers_law:
+    if gate is None or not has_measured_gate(schedule) or the_papers_law:
         return np.zeros(len(currents), np.int64)
     upto = np.append(currents[1:], max(settings.limits[1], currents[-1]))
     volts = np.maximum(

@@ -12,7 +12,7 @@ from gateware_amaranth.interface.mains import AIM_ROW, CURRENT_ROWS, HEADER_ROW,
 
 from ...coil.eddy import EddyCurrents
 from ...coil.gains import Gains, GainSchedule, as_schedule
-from ...coil.loop import SENSOR_DELAY, Law, loop_delay
+from ...coil.loop import SENSOR_DELAY, Law, inverse_response, loop_delay
 from ...coil.mains import Mains, line_turns
 from ...coil.settings import CoilSettings
 from ...errors import InputError
@@ -134,22 +134,13 @@ def _laws(
 def _emphasis(
     coil: GainSchedule, gains: GainSchedule, settings: CoilSettings, currents: Array, hertz: Array
 ) -> NDArray[np.complex128]:
-    """Set-point over reading, 1 + 1 / (open loop), with a row for each current.
-
-    The feed-forward columns of `coil` are the inverse of its response: volts for an ampere, and
-    volts for an ampere a second, which also make up for the loop's delay.
-    """
+    """Set-point over reading, 1 + 1 / (open loop), with a row for each current."""
     if coil.gate is None or len(coil) < 2:
         return np.ones((len(currents), len(hertz)), complex)
 
-    def column(values: Array) -> Array:
-        return np.interp(currents, coil.current, values)[:, None]
-
     s, period = 2j * np.pi * hertz, settings.sample_period
     delay = loop_delay(settings.latency, period)
-    steady = column(np.gradient(coil.gate, coil.current))
-    slope = 0.0 if coil.slope is None else column(coil.slope)
-    volts = steady + np.maximum(slope - steady * delay, 0) * s
+    volts = inverse_response(coil, settings, currents, hertz)
     law = np.array([Law.of(gains, amps).response(hertz, period) for amps in currents])
     chain = np.sinc(hertz * period) ** 2 * np.exp(-s * delay) / settings.amps_per_volt
     emphasis = 1 + volts / (chain * np.where(law == 0, 1e-30, law))

@@ -10,12 +10,16 @@ from ...coil.settings import CoilSettings
 from .instructions import TICKS_PER_SECOND
 
 
+def period_ticks(settings: CoilSettings) -> int:
+    return round(settings.sample_period * TICKS_PER_SECOND)
+
+
 class Grid:
     """Samples are numbered through the whole shot, with waits taken out."""
 
     def __init__(self, triggers: Sequence[int], stop: int, settings: CoilSettings) -> None:
         self.triggers, self.stop = np.array(triggers, np.int64), stop
-        self.period = round(settings.sample_period * TICKS_PER_SECOND)
+        self.period = period_ticks(settings)
         # Every section has a sample, so that the sequencer never meets two waits at once. The
         # last one runs up to the stop or just past it, so that it reaches the final value.
         counts = [(wait - start - 1) // self.period for start, wait in pairwise(triggers)]

@@ -17,6 +17,9 @@ from ...errors import InputError
 
 #: labscript rounds its times to 0.1 ns.
 TICKS_PER_SECOND = 10**10
+#: A ramp may seem this many times as steep as it is, since its times are rounded to a tick.
+SLEW_ROUNDING = 1 + 1e-5
+#: Seconds. A later time would not fit in ticks, and was meant in another unit.
 _LONGEST = 1e8
 
 Function = Callable[[NDArray[np.float64]], ArrayLike]

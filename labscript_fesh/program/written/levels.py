@@ -26,8 +26,10 @@ class Limits:
         #: By `Drive`.
         self.lowest = (0.0, (round(settings.limits[0] / step) - 0.5) * step, lowest)
         self.highest = (0.0, (settings.setpoint_max_code + 0.5) * step, highest)
+        #: A set-point below this is exactly 0 A, whatever the rounding of floats made of it.
+        self.zero_below = 0.5 * step
         #: The current cannot reverse, so a set-point below this means off.
-        self.off_below = (0.5 if zero_is_off else -0.5) * step
+        self.off_below = self.zero_below if zero_is_off else -self.zero_below
 
     def level(self, instruction: Instruction, value: float, ticks: int) -> Level:
         drive = instruction.drive
@@ -35,7 +37,9 @@ class Limits:
             self.refuse(instruction, value, ticks)
         if drive != Drive.CURRENT:
             return drive, value
-        return OFF if value < self.off_below else (drive, max(value, 0.0))
+        if value < self.off_below:
+            return OFF
+        return drive, 0.0 if value < self.zero_below else value
 
     def refuse(self, instruction: Instruction, value: float, ticks: int) -> NoReturn:
         if not math.isfinite(value):
@@ -92,33 +96,48 @@ class Levels:
     def __init__(self, limits: Limits, default: Level) -> None:
         self._limits, self._default = limits, default
         self._times: list[tuple[int, int]] = []
-        self._instructions: list[Instruction] = []
+        #: In order of time, and then of the calls.
+        self.instructions: list[Instruction] = []
         self._finals: list[Level | None] = []
 
     def add(self, instruction: Instruction) -> None:
         times = (instruction.start, instruction.end)
         index = bisect_right(self._times, times)
         self._times.insert(index, times)
-        self._instructions.insert(index, instruction)
+        self.instructions.insert(index, instruction)
         self._finals.insert(index, None)
         for later in range(index + 1, len(self._finals)):
             if self._finals[later] is None or not self._follows(later):
                 break
             self._finals[later] = None
 
+    def index(self, instruction: Instruction) -> int:
+        index = bisect_right(self._times, (instruction.start, instruction.end)) - 1
+        while self.instructions[index] is not instruction:
+            index -= 1
+        return index
+
+    def count_ended(self, ticks: int) -> int:
+        """How many instructions there are up to the last one that has ended by then."""
+        count = bisect_right(self._times, (ticks, ticks))
+        while count and self._times[count - 1][1] > ticks:
+            count -= 1
+        return count
+
     def at(self, ticks: int) -> Level:
         """What the last instruction to have ended by then leaves."""
-        last = bisect_right(self._times, (ticks, ticks)) - 1
-        while last >= 0 and self._times[last][1] > ticks:
-            last -= 1
+        return self.left_by(self.count_ended(ticks) - 1)
+
+    def left_by(self, last: int) -> Level:
+        """What the instruction of this index leaves. Before the first there is the default."""
         first = last
         while first > 0 and self._finals[first] is None and self._follows(first):
             first -= 1
         level = self._default
         for index in range(max(first, 0), last + 1):
-            level = self._finals[index] or self._limits.final(self._instructions[index], level)
+            level = self._finals[index] or self._limits.final(self.instructions[index], level)
             self._finals[index] = level
         return level
 
     def _follows(self, index: int) -> bool:
-        return isinstance(self._instructions[index].waveform, FromPresent)
+        return isinstance(self.instructions[index].waveform, FromPresent)

@@ -90,7 +90,10 @@ class _Sampler:
         value = self._evaluate(low, row_stops.tolist(), elapsed)
         drive = self._drive[source]
         self._check(source, drive, value, ticks)
-        nothing = (drive == Drive.CURRENT) & (value < max(self._limits.off_below, 0))
+        # A hold that rounds to nothing is exactly 0 A. A ramp keeps its curve, for the encoder.
+        least = np.zeros(len(value))
+        least[finals] = self._limits.zero_below
+        nothing = (drive == Drive.CURRENT) & (value < np.maximum(least, self._limits.off_below))
         drive[nothing & (value < self._limits.off_below)] = Drive.OFF
         if not self._signed:
             value[nothing] = 0

@@ -16,7 +16,7 @@ from .gain_changes import GainChange
 from .grid import Grid
 from .instructions import Instruction, check_inside, in_order, time_text
 from .levels import OFF, Limits
-from .switches import OpenCircuit, Switch, closed_between_shots, open_circuit
+from .switches import OpenCircuit, Switch, closed_between_shots, open_circuit, open_intervals
 
 #: At 31.25 kS/s, a shot of 2.4 hours.
 MAX_SHOT_SAMPLES = 1 << 28
@@ -58,6 +58,10 @@ class Script:
         return not instruction.quiet
 
 
+def silent(message: str) -> None:
+    """In place of `warn`, for work whose warnings are given elsewhere."""
+
+
 def script_of(calls: Calls, start: int, stop: int, warn: Warn) -> Script:
     """`start` and `stop` are the ticks of the first trigger and of the shot's end."""
     settings, triggers = calls.settings, [start, *sorted(calls.waits)]
@@ -75,14 +79,14 @@ def script_of(calls: Calls, start: int, stop: int, warn: Warn) -> Script:
     grid = Grid(triggers, stop, settings)
     _check_length(grid, settings)
     held = _start_current(calls, instructions, grid, warn)
+    opened = open_intervals(calls.series_switches, start, settings, held > 0)
+    names = " and ".join(line.name for line in calls.series_switches)
     return Script(
         settings=settings,
         limits=calls.limits,
         grid=grid,
         instructions=instructions,
-        open_circuit=open_circuit(
-            calls.series_switches, grid, settings, held > 0, len(instructions)
-        ),
+        open_circuit=open_circuit(opened, names, grid, settings, len(instructions)),
         start_current=held,
         schedules=_fitted(calls.gains.schedules, warn),
         warn=warn,

@@ -11,12 +11,12 @@ from gateware_amaranth.interface.records import Drive
 from ..track import Track
 from .instructions import TICKS_PER_SECOND
 from .sample import sample
-from .script import Script
+from .script import Script, silent
 
 
 class Scripted:
     def __init__(self, script: Script) -> None:
-        self._script = replace(script, warn=lambda _: None)
+        self._script = replace(script, warn=silent)
         #: A shot of one piece is kept. A longer one is sampled again, to bound the memory.
         self._whole: Track | None = None
 

@@ -1,5 +1,6 @@
 """The lab's own switches, and the times at which those in series leave the circuit open."""
 
+from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from .grid import Grid, inside, union
 from .instructions import Instruction, to_ticks
 
 #: Ticks: further away than any time in a shot.
-_EVER = 1 << 62
+EVER = 1 << 61
 
 
 class Switch(NamedTuple):
@@ -33,7 +34,7 @@ class Switch(NamedTuple):
 
     def since(self, ticks: int) -> "Switch":
         """The line as if it had made its changes up to this time before the shot."""
-        later = [edge for edge in self.edges if edge > ticks]
+        later = self.edges[bisect_right(self.edges, ticks) :]
         return Switch(self.name, self.ends_high != (len(later) % 2 == 1), later)
 
 
@@ -79,21 +80,29 @@ class OpenCircuit(NamedTuple):
         )
 
 
-def open_circuit(
-    lines: Sequence[Switch], grid: Grid, settings: CoilSettings, held: bool, first_source: int
-) -> OpenCircuit:
-    """`held` says that a current flows as the shot starts, so that the circuit is closed then."""
-    start, delay = int(grid.triggers[0]), to_ticks("switching_time", settings.switching_time)
-    intervals = []
+def open_intervals(
+    lines: Sequence[Switch], start: int, settings: CoilSettings, held: bool
+) -> NDArray[np.int64]:
+    """A row for each time that the circuit opens: its ticks, and those at which it has closed.
+
+    `held` says that a current flows at the `start` of the shot, so that the circuit is closed then.
+    """
+    delay, intervals = to_ticks("switching_time", settings.switching_time), []
     for line in lines:
         line = line.since(start) if held else line
         if not line.starts_high:
-            edges = [-_EVER, *line.edges]
+            edges = [-EVER, *line.edges]
         else:
-            edges = line.edges if line.ends_high else [-_EVER, start, *line.edges]
-        for opens, closes in zip(edges[::2], [*edges[1::2], _EVER], strict=False):
+            edges = line.edges if line.ends_high else [-EVER, start, *line.edges]
+        for opens, closes in zip(edges[::2], [*edges[1::2], EVER], strict=False):
             intervals.append((opens, closes + delay))
-    ticks = union(*np.array(intervals, np.int64).reshape(-1, 2).T)
-    name = "closing of " + " and ".join(line.name for line in lines)
-    closings = [Instruction(t, t, Drive.OFF, 0.0, name) for t in (ticks[:, 1] - delay).tolist()]
-    return OpenCircuit(ticks, grid.sample(ticks), closings, first_source)
+    return union(*np.array(intervals, np.int64).reshape(-1, 2).T)
+
+
+def open_circuit(
+    opened: NDArray[np.int64], name: str, grid: Grid, settings: CoilSettings, first_source: int
+) -> OpenCircuit:
+    """From `open_intervals`. `name` is what messages call the switches."""
+    times = (opened[:, 1] - to_ticks("switching_time", settings.switching_time)).tolist()
+    closings = [Instruction(t, t, Drive.OFF, 0.0, f"closing of {name}") for t in times]
+    return OpenCircuit(opened, grid.sample(opened), closings, first_source)

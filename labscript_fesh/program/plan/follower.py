@@ -1,0 +1,102 @@
+"""The shape of a move: a set-point that chases its goal, one sample at a time.
+
+A step has four parts. The set-point *waits* for the loop's delay, *grows* exponentially if it
+starts near 0 A, *travels* at a fraction of the coil's fastest rate, and *lands* exponentially.
+Nothing switches between the last three: each is a limit on the speed, and the least one holds.
+"""
+
+from ...errors import InputError
+from . import constants as c
+from .pace import Pace
+
+
+class Follower:
+    def __init__(self, level: float) -> None:
+        #: Amperes: where the set-point is, and where it has been in each sample so far.
+        self.level = level
+        self.path: list[float] = []
+        #: The goal that it last heeded, and the samples for which it will heed no other.
+        self._goal, self._waiting = level, 0
+        #: The largest gap to a goal so far, in amperes.
+        self._size = 0.0
+        #: How much of `RISE_FRACTION` and `FALL_FRACTION` it may use.
+        self._boldness = 1.0
+
+    def begin_step(self, pace: Pace, goal: float, at_trigger: bool = False) -> None:
+        """The gate must not move before the instruction, so the set-point waits for its effect.
+
+        It waits a sample more `at_trigger`, since only a part of the first sample is played.
+        """
+        self._waiting = self._waiting or pace.lead + at_trigger
+        longness = pace.longness(self.level, goal)
+        self._boldness = c.BRIEF_FRACTION + (1 - c.BRIEF_FRACTION) * longness
+
+    def follow(self, pace: Pace, goal: float, slope: float, samples: int) -> bool:
+        """Adds up to `samples` to the path, and says whether it has arrived.
+
+        `slope` is how far the goal has itself just moved, if it is part of a ramp.
+        """
+        if waited := min(self._waiting, samples):
+            end = len(self.path) + waited
+            self._chase(pace, self._goal, 0.0, waited)
+            self.path += [self.level] * (end - len(self.path))
+            self._waiting -= waited
+            if waited == samples:
+                return False
+        self._goal = goal
+        self._check_length(pace, goal, samples)
+        return self._chase(pace, goal, slope, samples - waited)
+
+    def _chase(self, pace: Pace, goal: float, slope: float, samples: int) -> bool:
+        # This loop is most of the planner's cost, so it has local names and no `min`.
+        level, path, landing, growth, slew = (
+            self.level,
+            self.path,
+            pace.landing,
+            pace.growth,
+            pace.slew,
+        )
+        rises, falls, entries_per_amp = pace.rises, pace.falls, pace.entries_per_amp
+        up, down = c.RISE_FRACTION * self._boldness, c.FALL_FRACTION * self._boldness
+        seed = min(c.SEED_OF_GOAL * goal, c.SEED_OF_RISE * rises[0]) + pace.amps_per_code
+        self._size = max(self._size, abs(goal - slope - level))
+        beyond = c.AIM_BEYOND * self._size + pace.amps_per_code
+
+        for _ in range(samples):
+            # The landing: keep up with a moving goal, and close a fixed fraction of the gap.
+            gap = goal - slope - level
+            closing = landing * (gap + beyond if gap > 0 else gap - beyond)
+            lands = abs(closing) >= abs(gap)
+            speed = slope + (gap if lands else closing)
+
+            # The travel and the growth, and `max_slew` over both.
+            if speed > 0:
+                most = up * rises[int(level * entries_per_amp)]
+                if most > growth * (level + seed):
+                    most = growth * (level + seed)
+            else:
+                most = down * falls[int(level * entries_per_amp)]
+            if most > slew:
+                most = slew
+
+            if abs(speed) > most:
+                speed = most if speed > 0 else -most
+            elif lands:
+                self.level = goal
+                path.append(goal)
+                return True
+            level = level + speed if level > -speed else 0.0
+            path.append(level)
+            slope = 0.0
+        self.level = level
+        return False
+
+    def _check_length(self, pace: Pace, goal: float, samples: int) -> None:
+        """It bounds the loop, which ends within a few times the shortest move."""
+        room = c.MOST_PLANNED_SAMPLES - len(self.path)
+        if samples > room and pace.shortest_move(self.level, goal) > room:
+            raise InputError(
+                f"the move from {self.level:.6g} A to {goal:.6g} A would take more than "
+                f"{c.MOST_PLANNED_SAMPLES:,} samples, which no board can hold: write a ramp, raise "
+                "max_slew if it is given, or check the schedule's model of the coil"
+            )

@@ -1,0 +1,88 @@
+"""What the law's two integrators do in a move and after it, as MOVE words.
+
+The plan's gate voltage does the moving, so the error that a move leaves is mostly lateness. An
+integrator that summed it would overshoot. `gateware_amaranth.interface.law` defines the word.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gateware_amaranth.interface.law import MOVE
+
+from . import constants as c
+from .moves import Leg, Move
+from .survey import Flags, Survey, before
+
+#: The second integrator keeps its value. The law forgets its past.
+PAUSE, FRESH = MOVE.pack(pause=1), MOVE.pack(fresh=1)
+_MOST_CLOSING = MOVE.largest("closing")
+
+
+class Stretch(NamedTuple):
+    """Samples that have one MOVE word."""
+
+    first: int
+    stop: int
+    word: int
+
+
+def stretches(survey: Survey, moves: list[Move]) -> list[Stretch]:
+    """In order, and with none empty."""
+    found, calm_until = [], _calm_until(survey)
+    for move in moves:
+        stops = [*(leg.offset for leg in move.legs[1:]), len(move.path)]
+        for leg, stop in zip(move.legs, stops, strict=True):
+            foot = move.first + _end_of_foot(leg, move.path, stop)
+            found.append(Stretch(move.first + leg.offset, foot, PAUSE))
+            found.append(Stretch(foot, move.first + stop, _hold(leg) | PAUSE))
+        if move.arrived:
+            found += _after(move, calm_until.item(move.rows[-1]))
+    return [each for each in found if each.stop > each.first]
+
+
+def restarts(survey: Survey) -> Flags:
+    """The rows at which the integrator is no guide: it runs down at 0 A, and open loop moves it."""
+    track, idle = survey.track, survey.idle
+    # A ramp from 0 A is idle for its first few samples, and that is too short to matter.
+    weight = np.where(track.count == 1, survey.settings.sample_period, c.LONG_IDLE)
+    seconds = np.cumsum(weight * idle)
+    idled = seconds - np.maximum.accumulate(seconds * ~idle) > c.LONG_IDLE * (1 - 1e-6)
+    return (before(idled, False) | survey.after_open_loop) & survey.steered & ~idle
+
+
+def _hold(leg: Leg) -> int:
+    """The word that holds the first integrator while the current closes on the set-point."""
+    longness = leg.pace.longness(leg.level, leg.goal)
+    fraction = c.CLOSING_BRIEF + (c.CLOSING_LONG - c.CLOSING_BRIEF) * longness
+    codes = fraction * leg.pace.fastest(leg.level, leg.goal) / leg.pace.amps_per_code
+    return int(min(max(codes, c.LEAST_CLOSING_CODES), _MOST_CLOSING))
+
+
+def _end_of_foot(leg: Leg, path: list[float], stop: int) -> int:
+    """The index in the path at which a rise has left the threshold behind."""
+    top = min(c.FOOT_SAMPLES * leg.pace.rises[0], c.FOOT_OF_GOAL * max(leg.goal, path[stop - 1]))
+    return next((index for index in range(leg.offset, stop) if path[index] >= top), stop)
+
+
+def _after(move: Move, until: int) -> list[Stretch]:
+    leg = move.legs[-1]
+    held = min(move.stop + c.HOLD_AFTER * len(move.path), until)
+    paused = min(move.stop + round(c.PAUSE_AFTER * leg.pace.slowest(move.path[-1])), until)
+    hold, both = _hold(leg), min(held, paused)
+    return [
+        Stretch(move.stop, both, hold | PAUSE),
+        Stretch(both, held, hold),
+        Stretch(both, paused, PAUSE),
+    ]
+
+
+def _calm_until(survey: Survey) -> NDArray[np.int64]:
+    """For each row, the sample at which the next instruction, wait or move begins."""
+    track = survey.track
+    begins = survey.step | survey.too_fast | ~survey.steered | (track.count == 0)
+    begins[1:] |= np.diff(track.source) != 0
+    stops = survey.first + track.count
+    ends = np.where(np.append(begins[1:], True), stops, stops[-1])
+    return np.minimum.accumulate(ends[::-1])[::-1]
