@@ -1,9 +1,11 @@
 """The `fesh` command."""
 
 import argparse
+import contextlib
 import io
+import logging
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from importlib import import_module
 
 from .. import __version__
@@ -22,6 +24,7 @@ _COMMANDS = {
     "selftest": "Check a newly built controller, and say what is wrong",
     "serve": "Offer the virtual rig on a pseudo-terminal or a loopback socket",
 }
+_VERBOSE = "log every frame to and from the controller, on standard error"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -32,16 +35,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = list(sys.argv[1:] if argv is None else argv)
     parser = argparse.ArgumentParser(prog="fesh", description="A Feshbach coil's current servo.")
     parser.add_argument("--version", action="version", version=f"labscript-fesh {__version__}")
+    parser.add_argument("--verbose", action="store_true", help=_VERBOSE)
+    chosen = next((word for word in argv if not word.startswith("-")), None)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in _COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary)
-        if argv[:1] == [name]:
+        if name == chosen:
             module = import_module(f".{name}", __name__)
             module.add_arguments(command)
+            command.add_argument(
+                "--verbose", action="store_true", default=argparse.SUPPRESS, help=_VERBOSE
+            )
             command.set_defaults(run=module.run)
     args = parser.parse_args(argv)
     try:
-        return int(args.run(args))
+        with _log_shown() if args.verbose else contextlib.nullcontext():
+            return int(args.run(args))
     except (FeshError, OSError) as error:
         print(f"fesh {args.command}: {error}", file=sys.stderr)
         return 1
@@ -51,3 +60,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         # Importing labscript installs a hook that shows exceptions in a Tk window.
         sys.excepthook = sys.__excepthook__
+
+
+@contextlib.contextmanager
+def _log_shown() -> Iterator[None]:
+    log, handler = logging.getLogger("labscript_fesh"), logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+    log.addHandler(handler)
+    log.setLevel(logging.DEBUG)
+    try:
+        yield
+    finally:
+        log.setLevel(logging.NOTSET)
+        log.removeHandler(handler)

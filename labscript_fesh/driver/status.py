@@ -1,6 +1,8 @@
 """What a controller is, and what it is doing."""
 
+import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 from gateware_amaranth.interface import registers
@@ -12,8 +14,14 @@ from gateware_amaranth.interface.registers import IDENTITY, STATUS, Board
 
 from ..errors import LinkError
 from ..program import CoilSettings
-from ..record.causes import describe
+from ..program.wire.config import config_registers
+from ..record.causes import Mode, describe
 from .link.requests import Link, NoAnswer, Request
+
+#: Scales the readings until the real settings are known. It claims no limit to the on-time.
+_UNCONFIGURED = CoilSettings(limits=(0, 350), max_on_time=math.inf)
+#: Cached, as every reading of a coil with a thermal budget needs them.
+_config = lru_cache(maxsize=16)(config_registers)
 
 
 @dataclass(frozen=True)
@@ -121,6 +129,11 @@ class Status:
     reference_frequency: float | None = None
     #: From a clock edge to the data's, for the feedback and the validation ADC. None if not seen.
     data_delays: tuple[float | None, float | None] = (None, None)
+    #: Seconds until `max_on_time` trips. None with no such limit.
+    on_time_left: float | None = None
+    #: Joules of `coil_budget` and `mosfet_budget` that are not used up. None with no such budget.
+    coil_heat_left: float | None = None
+    mosfet_heat_left: float | None = None
 
 
 def culprits(link: Link, identity: Identity) -> str:
@@ -138,18 +151,20 @@ def culprits(link: Link, identity: Identity) -> str:
 
 def read_status(
     reply: Request,
-    settings: CoilSettings,
+    known: CoilSettings | None,
     protections: tuple[str, ...] = (),
     notice: str = "",
     culprits: str = "",
+    mode: Mode = Mode.SHOT,
 ) -> Status:
+    settings = known or _UNCONFIGURED
     summary, values = reply.summary, Registers.of(reply)
     fault, drive, amps = summary.fault, summary.drive, settings.amps_per_code
     validated = summary.validation_alive and settings.validation is not False
     return Status(
         state=summary.state,
         fault=fault,
-        fault_message=describe(fault, values.fault_reading * amps, culprits=culprits),
+        fault_message=describe(fault, values.fault_reading * amps, "", culprits, known, mode),
         fault_step=values.fault_step if fault else None,
         drive=drive,
         waiting=summary.waiting,
@@ -171,4 +186,20 @@ def read_status(
             values.feedback_delay / CLOCK_HZ or None,
             values.validation_delay / CLOCK_HZ or None,
         ),
+        on_time_left=_on_time_left(settings, values.on_samples),
+        coil_heat_left=_heat_left(settings, "coil_budget", values.coil_heat),
+        mosfet_heat_left=_heat_left(settings, "mosfet_budget", values.mosfet_heat),
     )
+
+
+def _on_time_left(settings: CoilSettings, samples: int) -> float | None:
+    left = settings.max_on_time - samples * settings.sample_period
+    return max(left, 0.0) if math.isfinite(left) else None
+
+
+def _heat_left(settings: CoilSettings, budget: str, heat: int) -> float | None:
+    """`budget` names both a setting and the register that `heat` is measured against."""
+    if (watts_and_joules := getattr(settings, budget)) is None:
+        return None
+    used = heat / max(_config(settings)[budget], 1)
+    return float(watts_and_joules[1] * max(1 - used, 0))

@@ -1,6 +1,22 @@
 """Each fault in words."""
 
+import contextlib
+from enum import Enum, auto
+
 from gateware_amaranth.interface.faults import Fault
+
+from ..coil.settings import CoilSettings
+
+
+class Mode(Enum):
+    """What the coil was doing when it tripped."""
+
+    SHOT = auto()
+    #: In closed loop, by hand or after a shot.
+    HELD = auto()
+    #: By hand.
+    OPEN_LOOP = auto()
+
 
 #: What happened, with a place for the reading and for the time, and what to do about it.
 _WORDS = {
@@ -59,7 +75,7 @@ _WORDS = {
         "Shorten the ADCs' cables or lower `adc_spi_rate`, and see the margin in `fesh status`",
     ),
     Fault.ON_TIME: (
-        "on-time: the coil had been on for `max_on_time`{when}",
+        "on-time: the coil had been on for too long{when}",
         "Turn it off sooner, or look for a wait that lasted too long",
     ),
     Fault.COIL_HEAT: ("thermal budget: the coil's was used up{when}", "Let it cool"),
@@ -78,13 +94,47 @@ _WORDS = {
         "Check the line input's source and its wire",
     ),
 }
+#: The settings that a trip went by.
+_LIMITS = {
+    Fault.OVER_CURRENT: "`over_current` is {over_current:g} A",
+    Fault.VALIDATION_OVER_CURRENT: "`over_current` is {over_current:g} A",
+    Fault.SATURATED: "`saturation_time` is {saturation_time:g} s",
+    Fault.TRACKING: "`tracking_tolerance` is {tracking_tolerance:g} A, for {tracking_time:g} s",
+    Fault.DISAGREEMENT: "`disagreement_tolerance` is {disagreement_tolerance:g} A",
+    Fault.ON_TIME: "`max_on_time` is {max_on_time:g} s",
+    Fault.COIL_HEAT: "`coil_budget` is {coil_budget[0]:g} W and {coil_budget[1]:g} J",
+    Fault.MOSFET_HEAT: "`mosfet_budget` is {mosfet_budget[0]:g} W and {mosfet_budget[1]:g} J",
+    Fault.HEARTBEAT: "`heartbeat_timeout` is {heartbeat_timeout:g} s",
+}
+_LOWER_GATE = "In open loop only the gate's voltage limits the current: give a lower one"
+#: What to do, where that differs from a shot.
+_CURES = {
+    (Fault.ON_TIME, Mode.HELD): (
+        "To hold it for longer, raise `max_on_time` or `continuous_current` in the connection table"
+    ),
+    (Fault.ON_TIME, Mode.OPEN_LOOP): "All time in open loop counts: turn it off sooner",
+    (Fault.OVER_CURRENT, Mode.OPEN_LOOP): _LOWER_GATE,
+    (Fault.VALIDATION_OVER_CURRENT, Mode.OPEN_LOOP): _LOWER_GATE,
+    (Fault.FEEDBACK_CLIPPED, Mode.OPEN_LOOP): _LOWER_GATE,
+}
 
 
-def describe(fault: Fault, amps: float | None, when: str = "", culprits: str = "") -> str:
+def describe(
+    fault: Fault,
+    amps: float | None,
+    when: str = "",
+    culprits: str = "",
+    settings: CoilSettings | None = None,
+    mode: Mode = Mode.SHOT,
+) -> str:
     """`when` is such as " at t = 0.1312 s". `culprits` is for OTHER_COIL. Empty for no fault."""
     if fault is Fault.NONE:
         return ""
     what, cure = _WORDS[fault]
     reading = "a current that was not recorded" if amps is None else f"{round(amps, 1) + 0.0} A"
     what = what.format(amps=reading, when=when, culprits=culprits).removesuffix(": ")
-    return f"{what}. {cure}, then clear the trip"
+    if settings and fault in _LIMITS:
+        # A trip may be older than these settings, which then may have no such budget.
+        with contextlib.suppress(TypeError):
+            what += f" ({_LIMITS[fault].format_map(vars(settings))})"
+    return f"{what}. {_CURES.get((fault, mode), cure)}, then clear the trip"

@@ -109,7 +109,7 @@ def culprit(results: Mapping[int, Result]) -> int | None:
 def _describe_trip(tracer: Tracer, step: int, fault: Fault, known: Circumstances) -> str:
     codes, scale = tracer.readings.get(step), tracer.program.settings.amps_per_code
     amps = None if codes is None else float(codes[fault in _VALIDATION_FAULTS] * scale)
-    return describe(fault, amps, tracer.timing.when(step), known.culprits)
+    return describe(fault, amps, tracer.timing.when(step), known.culprits, tracer.program.settings)
 
 
 def _describe_triggers(timing: Timing, known: Circumstances) -> str | None:

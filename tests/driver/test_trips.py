@@ -195,7 +195,7 @@ def test_a_held_current_is_still_under_the_interlocks(engine):
     line = Timeline(settings(hold_after_shot=True, max_on_time=0.02, **QUICK), SCHEDULE)
     line.current(0, 0.004, minimum_jerk(0, 40, 0.004))
     with Bench(engine) as bench:
-        bench.shot(line.compile(0.005)).check()
+        bench.shot(line.compile(0.005, warn=lambda text: None)).check()
         assert bench.status().state is State.MANUAL
         bench.rig.run(0.018)
         assert_latched(bench, Fault.ON_TIME)

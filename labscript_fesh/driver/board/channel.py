@@ -15,14 +15,13 @@ from gateware_amaranth.interface.registers import CONFIG
 from ...errors import DeviceError
 from ...program import CoilSettings
 from ...program.wire.config import rate_code
+from ...record.causes import Mode
 from ..link.requests import Request
 from ..link.summary import Summary
 from ..status import Status, culprits, read_status
 from .connection import Connection, Permit
 from .setup import Setup
 
-#: Scales the readings until the real settings are known.
-_UNCONFIGURED = CoilSettings(limits=(0, 350))
 PAUSE = frames.PATIENCE_CYCLES / CLOCK_HZ
 DROPPED = "the controller was reset while the coil was on, so its current was cut: check its power"
 
@@ -78,8 +77,14 @@ class Channel:
         notice = DROPPED if self.number in self._link.dropped else ""
         bystander = reply.summary.fault == Fault.OTHER_COIL
         others = culprits(self._link, self._connection.identity) if bystander else ""
-        settings = setup.settings if setup else _UNCONFIGURED
-        return read_status(reply, settings, protections, notice, others)
+        settings = setup.settings if setup else None
+        return read_status(reply, settings, protections, notice, others, self._mode())
+
+    def _mode(self) -> Mode:
+        if self._target is not None:
+            return Mode.OPEN_LOOP if self._target.drive is Drive.GATE else Mode.HELD
+        shot = self._connection.shot
+        return Mode.HELD if shot and shot.ran_to_its_end(self.number) else Mode.SHOT
 
     def check(self, status: Status) -> None:
         """Raises if the latest `status` shows a trip or a reset."""

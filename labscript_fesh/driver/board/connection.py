@@ -12,6 +12,7 @@ from gateware_amaranth.interface.frames import Op
 
 from ...errors import DeviceError, FeshError
 from ..link.fair_lock import FairLock
+from ..link.log import LOG
 from ..link.requests import Link, Request, stop_requests
 from ..shot.running import ArmedShot
 from ..status import identify
@@ -49,6 +50,7 @@ class Connection:
     def __init__(self, port: Any, name: str) -> None:
         self.link = Link(port, name)
         self.identity = identify(self.link)
+        LOG.info("connected to %s: %s", name, self.identity)
         self.channels = range(self.identity.channels)
         if len(self.channels) > 1:
             self.ask(Op.STATUS, self.channels)
@@ -69,6 +71,7 @@ class Connection:
             self.closed = True
             self._wake.set()
             self.link.port.close()
+        LOG.info("closed %s: %s", self.link.name, self.link.statistics)
 
     def ask(self, op: Op, channels: Iterable[int]) -> list[Request]:
         """A request with no arguments, ahead of any upload."""

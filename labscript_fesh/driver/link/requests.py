@@ -1,6 +1,7 @@
 """Requests and replies over a link that may lose or damage any of them."""
 
 import contextlib
+import logging
 import struct
 import time
 from collections import deque
@@ -14,6 +15,7 @@ from gateware_amaranth.interface.frames import Op, Verdict
 from ...errors import FeshError, LinkError
 from . import framing
 from .fair_lock import FairLock
+from .log import LOG, frame_text
 from .port import READ_TIMEOUT, read_available
 from .summary import Summary, read_summary
 
@@ -147,6 +149,7 @@ class Link:
             try:
                 self._exchange()
             except LinkError as error:
+                LOG.warning("%s", error)
                 # An urgent request that has not left yet, such as a STOP, still gets its chance.
                 unsent = [self._unsent.popleft() for _ in range(len(self._unsent))]
                 for request in [*self._in_flight.values(), *unsent]:
@@ -164,7 +167,9 @@ class Link:
             raise self._lost(error) from None
         self.statistics.bytes_received += len(data)
         answered = [self._accept(body) for body in self._deframer.feed(data)]
-        self.statistics.bad_frames = self._deframer.bad_frames
+        if damaged := self._deframer.bad_frames - self.statistics.bad_frames:
+            LOG.debug("%s: %d damaged frames came", self.name, damaged)
+            self.statistics.bad_frames = self._deframer.bad_frames
         if any(answered):
             self._barren_reads = self._silent_reads = 0
             self.last_heard = time.monotonic()
@@ -196,6 +201,9 @@ class Link:
             self._in_flight[number] = request
             header = frames.REQUEST.pack(op=request.op, channel=request.channel, number=number)
             encoded.append(framing.encode(framing.pack([header]) + request.payload))
+            if LOG.isEnabledFor(logging.DEBUG):
+                text = frame_text(number, request.op, request.channel, request.payload)
+                LOG.debug("%s <- %s%s", self.name, text, " again" * (request.attempts > 1))
         if encoded:
             data = b"".join(encoded)
             try:
@@ -221,6 +229,7 @@ class Link:
         reply = frames.REPLY.unpack(header)
         request = self._in_flight.get(reply["number"])
         if request is None or reply["op"] != request.op | frames.REPLY_FLAG:
+            LOG.debug("%s -> #%d, which nothing awaits", self.name, reply["number"])
             return False
         order = list(self._in_flight.items())
         del self._in_flight[reply["number"]]
@@ -228,6 +237,9 @@ class Link:
         if reply["verdict"] != Verdict.MALFORMED:
             self._note(request.channel, request.summary)
         request.verdict = Verdict(reply["verdict"])
+        if LOG.isEnabledFor(logging.DEBUG):
+            text = frame_text(reply["number"], request.op, request.channel, request.data)
+            LOG.debug("%s -> %s %s: %s", self.name, text, request.verdict.name, request.summary)
         self._send(order[: order.index((reply["number"], request))])
         return True
 
@@ -236,9 +248,12 @@ class Link:
         # A CONFIGURE that is the first request after a reset hides it, but for the ticket.
         restarted = summary.ticket == 0 < last.ticket < frames.SUMMARY.largest("ticket")
         if restarted or last.configured > summary.configured:
+            LOG.warning("the controller on %s has been reset", self.name)
             self.resets += 1
             self.dropped |= {each for each, before in self.summaries.items() if before.drive}
             self.summaries = dict.fromkeys(self.summaries, Summary())
+        elif summary.fault and summary.fault != last.fault:
+            LOG.warning("%s: ch%d has tripped: %s", self.name, channel, summary)
         self.summaries[channel] = summary
 
     def _check_deadline(self, *, silent: bool) -> None:

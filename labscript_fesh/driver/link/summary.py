@@ -28,6 +28,14 @@ class Summary(NamedTuple):
     retuning: bool = False
     line_locked: bool = False
 
+    def __str__(self) -> str:
+        """For the log."""
+        return " ".join(
+            name if value is True else f"{name}={getattr(value, 'name', value)}"
+            for name, value in self._asdict().items()
+            if value is not False
+        )
+
 
 # Cached, since the word seldom changes from one reply to the next.
 @lru_cache(maxsize=256)

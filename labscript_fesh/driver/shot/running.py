@@ -57,6 +57,11 @@ class ArmedShot:
     def open(self) -> bool:
         return self.interruption is None and not all(d.complete for d in self._drains.values())
 
+    def ran_to_its_end(self, channel: int) -> bool:
+        """That coil's record is whole, and has no trip in it."""
+        drain = self._drains.get(channel)
+        return drain is not None and drain.complete and not drain.fault
+
     def poll(self) -> bool:
         """Waits for about one reply. False once there is no more to fetch."""
         with self._fetching:
