@@ -1,12 +1,12 @@
 """The BLACS tab: joins what it shows to BLACS's states and to the worker."""
 
 from collections.abc import Generator
+from functools import partial
 from html import escape
 from queue import Queue
 from typing import Any
 
 from blacs.device_base_class import DeviceTab
-from blacs.output_classes import AO
 from blacs.tab_base_classes import (
     MODE_BUFFERED,
     MODE_MANUAL,
@@ -17,12 +17,14 @@ from blacs.tab_base_classes import (
 from labscript_utils.shared_drive import path_to_agnostic
 from qtutils import inmain_later
 
-from .blacs_parts.reports import Reading, ShotReport
+from .blacs_parts.reports import Missed, Reading, ShotReport
 from .blacs_parts.routes import Report, TabEnd
-from .blacs_parts.tab.number_box import Refuse, guard_output
+from .blacs_parts.tab.misses import Misses
 from .blacs_parts.tab.overview import Overview
 from .blacs_parts.tab.panel import Panel, is_open_loop
+from .blacs_parts.tab.room import fit_to_its_text
 from .blacs_parts.tab.shot_queue import ShotQueue
+from .blacs_parts.tab.units import Setpoint
 from .blacs_parts.wiring import connections, running_coils
 from .driver import State
 
@@ -39,19 +41,13 @@ _RECOMPILED = (
     "the connection table has changed since BLACS started. This tab keeps the limits that BLACS "
     "runs: restart BLACS to use the new ones"
 )
+_NOT_FOLLOWED = (
+    "this tab cannot follow the queue of this version of BLACS, so it would not see another "
+    "device's failure. It holds no current by hand or after a shot: install BLACS 3.2, or a newer "
+    "labscript-fesh"
+)
 
 _Work = Generator[Any, Any, None]
-
-
-class _Setpoint(AO):
-    """Guards every box that BLACS or a plugin makes for it."""
-
-    refuse: Refuse
-
-    def add_widget(self, widget: Any) -> bool:
-        if added := super().add_widget(widget):
-            guard_output(widget, self.refuse)
-        return bool(added)
 
 
 class FeshbachServoTab(DeviceTab):
@@ -61,35 +57,53 @@ class FeshbachServoTab(DeviceTab):
     force_full_buffered_reprogram: bool
 
     def initialise_GUI(self) -> None:
-        self._coils, agrees = running_coils(self.connection_table, self.device_name)
+        self._coils, self._table_agrees = running_coils(self.connection_table, self.device_name)
         self._routes = TabEnd(lambda report: inmain_later(self._on_report, report))
         #: Each channel's newest edit that the worker has not yet carried out.
         self._edits: dict[int, tuple[str, float]] = {}
         #: Of the newest reading. None while the worker starts, when BLACS takes any error as fatal.
         self._serial: int | None = None
         self._alarmed = False
-        #: The count of Offs when BLACS began its latest shot, and after its latest Abort.
+        #: The latest Off's number when BLACS began its latest shot, and after its latest Abort.
         self._offs_at_shot = self._offs_at_abort = 0
         self._validated: set[int] = set()
+        self._misses = Misses()
+        #: Misses should have paused the queue, and could not. So the next shot is refused.
+        self._owes_pause = False
 
         rows = connections(self.connection_table, self.device_name)
         panels = {channel: self._make_panel(channel, row) for channel, row in rows.items()}
-        self.overview = Overview(panels, "" if agrees else _RECOMPILED)
+        self.overview = Overview(panels)
+        for channel in panels:
+            self._show_unit(channel)
+            self._AO[f"ch{channel}"].on_unit = partial(self._show_unit, channel)
         self.get_tab_layout().addWidget(self.overview)
         # Under the tab's title, outside its scroll area: Off must stay in reach in a small pane.
         self._ui.layout().insertWidget(1, self.overview.header)
+        fit_to_its_text(self._ui.error_message)
         self.overview.off.clicked.connect(self._on_off)
         self.overview.clear.clicked.connect(lambda: self._clear_trip())
-        self._queue = ShotQueue(self._ui)
+        self.overview.log_frames.toggled.connect(lambda wanted: self._log_frames(wanted))
+        self._queue = ShotQueue(f"labscript_fesh {self.device_name}", self._ui)
+        self._queue.found.connect(self._show_warnings)
         self._queue.shot_begun.connect(self._on_shot_begun)
         self._queue.aborted.connect(self._on_abort)
         self._queue.failed.connect(self._on_queue_failed)
+        self._show_warnings()
         self.supports_smart_programming(True)
+
+    def _show_warnings(self) -> None:
+        applies = {_RECOMPILED: not self._table_agrees, _NOT_FOLLOWED: not self._queue.followed}
+        self.overview.show_warnings([text for text in applies if applies[text]])
+
+    def _show_unit(self, channel: int) -> None:
+        half_the_limit = self._coils[channel].settings.limits[1] / 2
+        self.overview.show_unit(channel, self._AO[f"ch{channel}"].unit(half_the_limit))
 
     def _make_panel(self, channel: int, row: Any) -> Panel:
         coil, port = self._coils[channel], row.parent_port
         self._keep_setpoint(self.settings, port, 0.0)
-        self._AO[port] = output = _Setpoint(
+        self._AO[port] = output = Setpoint(
             port,
             coil.name,
             self.device_name,
@@ -136,7 +150,7 @@ class FeshbachServoTab(DeviceTab):
         if self._serial is not None and not self.shutdown_workers_complete:
             self._routes.send_off()
             self._routes.wait_until_obeyed(_LAST_OFF)
-        self._queue.blockSignals(True)
+        self._queue.close()
         self._routes.shutdown()
         self._serial = None
         return super().close_tab(*args, **kwargs)
@@ -196,7 +210,9 @@ class FeshbachServoTab(DeviceTab):
             self._on_edit(channel, "set_current", 0.0)
 
     def _on_edit(self, channel: int, action: str, value: float) -> None:
-        if self.mode == MODE_MANUAL:
+        if not self._queue.followed and (action, value) != ("set_current", 0):
+            self.overview.show_refusal("no current is held on this BLACS")
+        elif self.mode == MODE_MANUAL:
             self._edits[channel] = action, value
             self.overview.show_note("")
             self._send_edits()
@@ -221,6 +237,10 @@ class FeshbachServoTab(DeviceTab):
         self._on_reply((yield self.queue_work(_WORKER, "manual", "read")))
 
     @define_state(_ANY_MODE, True)
+    def _log_frames(self, wanted: bool) -> _Work:
+        yield self.queue_work(_WORKER, "log_frames", wanted)
+
+    @define_state(_ANY_MODE, True)
     def _clear_trip(self) -> _Work:
         reply = yield self.queue_work(_WORKER, "manual", "clear_trip")
         if reply and not reply[1]:
@@ -229,7 +249,14 @@ class FeshbachServoTab(DeviceTab):
 
     def transition_to_buffered(self, h5_file: str, notify_queue: Queue[list[str]]) -> None:
         """An Off or Abort since BLACS began this shot stops it, however late its turn comes."""
-        self._start_shot(h5_file, notify_queue, self._offs_at_shot)
+        if self._owes_pause:
+            self._owes_pause = False
+            self._show_failure("was not started", "too many before it have missed")
+            self._turn_off()
+            notify_queue.put([self.device_name, "fail"])
+            return
+        offs = self._offs_at_shot if self._queue.followed else self._routes.offs
+        self._start_shot(h5_file, notify_queue, offs)
 
     @define_state(MODE_MANUAL, True)
     def _start_shot(self, h5_file: str, notify_queue: Queue[list[str]], offs: int) -> _Work:
@@ -250,11 +277,20 @@ class FeshbachServoTab(DeviceTab):
     def transition_to_manual(self, notify_queue: Queue[list[str]], program: bool = False) -> _Work:
         """BLACS's own would demand a restart of the tab after a failed shot."""
         self.mode = MODE_TRANSITION_TO_MANUAL
-        success = yield self.queue_work(_WORKER, "transition_to_manual")
-        if not success:
+        saved = yield self.queue_work(_WORKER, "transition_to_manual", self._queue.followed)
+        if saved:
+            self._count_shot(saved if isinstance(saved, Missed) else None)
+        else:
             self._show_failure("failed", (yield self.queue_work(_WORKER, "failure")))
         self.mode = MODE_MANUAL
-        notify_queue.put([self.device_name, "success" if success else "fail"])
+        notify_queue.put([self.device_name, "success" if saved else "fail"])
+
+    def _count_shot(self, missed: Missed | None) -> None:
+        self._misses.add(missed)
+        self.overview.show_misses(self._misses)
+        # Not by an error in the tab, for which BLACS would strip this shot of its data.
+        if self._misses.too_many:
+            self._owes_pause = not self._queue.pause()
 
     def _show_failure(self, how: str, failure: str) -> None:
         # Empty if the worker raised an exception, which BLACS shows.
@@ -277,6 +313,9 @@ class FeshbachServoTab(DeviceTab):
         if self._serial is None:
             return
         if isinstance(report, ShotReport):
+            for channel, calibration in report.calibrations.items():
+                if self._coils[channel].calibration:
+                    self._AO[f"ch{channel}"].recalibrate(calibration)
             self.overview.show_shot(report)
         elif report.serial > self._serial:
             self._serial = report.serial

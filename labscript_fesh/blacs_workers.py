@@ -1,17 +1,31 @@
 """The BLACS worker: BLACS's calls, passed on to a `Session`."""
 
+import logging
 from pathlib import Path
 
 from blacs.tab_base_classes import Worker
 from labscript_utils.shared_drive import path_to_local
 
-from .blacs_parts.reports import Reading
+from .blacs_parts.reports import Missed, Reading
 from .blacs_parts.routes import Ports, WorkerEnd
 from .blacs_parts.worker.session import Session
 from .errors import FeshError
-from .shot_file import Coil
+from .shot_file import CoilDescription
 
 __all__ = ["FeshbachServoWorker"]
+
+_LOG = logging.getLogger("labscript_fesh")
+
+
+class _Relay(logging.Handler):
+    """Passes the package's log on to BLACS's, under the worker's name."""
+
+    def __init__(self, logger: logging.Logger) -> None:
+        super().__init__()
+        self._logger = logger
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._logger.log(record.levelno, "%s", record.getMessage())
 
 
 class FeshbachServoWorker(Worker):
@@ -20,11 +34,13 @@ class FeshbachServoWorker(Worker):
     # BLACS sets these before `init`, from the connection table and from the tab.
     com_port: str
     baud_rate: int
-    coils: dict[int, Coil]
+    coils: dict[int, CoilDescription]
     validated: list[int]
     tab_ports: Ports
 
     def init(self) -> None:
+        _LOG.addHandler(_Relay(self.logger))
+        self.log_frames(False)
         self._failure = ""
         self._routes = WorkerEnd(self.parent_host, self.tab_ports)
         self._session = Session(
@@ -40,6 +56,10 @@ class FeshbachServoWorker(Worker):
     def shutdown(self) -> None:
         self._session.close()
         self._routes.close()
+
+    def log_frames(self, wanted: bool) -> None:
+        """BLACS's log takes every level, so the choice is made here."""
+        _LOG.setLevel(logging.DEBUG if wanted else logging.INFO)
 
     def manual(self, action: str, *values: float, offs: int | None = None) -> tuple[Reading, str]:
         """The reading after one of the tab's controls has acted, and why it was refused, if so."""
@@ -67,13 +87,16 @@ class FeshbachServoWorker(Worker):
         # No final values: the tab shows what the controller reports, trip or no trip.
         return {}
 
-    def transition_to_manual(self) -> bool:
+    def transition_to_manual(self, may_hold: bool = True) -> bool | Missed:
+        """False only if the shot failed. A miss comes with the reply, to save a round trip."""
         try:
-            self._session.finish_shot()
+            missed = self._session.finish_shot(may_hold)
         except FeshError as error:
             self._fail(error)
             return False
-        return True
+        if missed:
+            self.logger.warning("The shot %s missed: %s", *missed)
+        return missed or True
 
     def failure(self) -> str:
         """Why the last transition failed."""

@@ -12,7 +12,7 @@ from ..coil.gains import Gains
 from ..coil.settings import table_properties
 from ..errors import FeshError
 from ..program import CoilSettings
-from ..shot_file import Coil, read_coils
+from ..shot_file import CoilDescription, read_coils
 
 _SETTINGS = {field.name for field in fields(CoilSettings)}
 
@@ -23,7 +23,7 @@ def connections(table: Any, servo: str) -> dict[int, Any]:
     return dict(sorted((int(row.parent_port.removeprefix("ch")), row) for row in rows))
 
 
-def running_coils(table: Any, servo: str) -> tuple[dict[int, Coil], bool]:
+def running_coils(table: Any, servo: str) -> tuple[dict[int, CoilDescription], bool]:
     """The coils, and whether the table's file still agrees with them.
 
     BLACS keeps the table that it started with, and accepts only shots that match it. So the
@@ -42,7 +42,7 @@ def running_coils(table: Any, servo: str) -> tuple[dict[int, Coil], bool]:
         )
         coil = on_disk.get(channel)
         if coil is None or coil.name != row.name:
-            coil, agrees = Coil(row.name, settings, Gains(), None), False
+            coil, agrees = CoilDescription(row.name, settings, Gains(), None), False
         elif table_properties(coil.settings) != table_properties(settings):
             coil, agrees = coil._replace(settings=settings), False
         coils[channel] = coil

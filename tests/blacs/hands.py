@@ -8,14 +8,17 @@ import runpy
 import sys
 import threading
 import time
+from importlib import import_module
+from types import SimpleNamespace
 
 from labscript_utils.ls_zprocess import ZMQServer
-from PyQt5.QtCore import QPoint, QPointF, Qt, QTimer
-from PyQt5.QtGui import QWheelEvent
-from PyQt5.QtTest import QTest
-from PyQt5.QtWidgets import QApplication, QDoubleSpinBox, QInputDialog
 from qtutils import inmain
+from qtutils.qt import QT_ENV
+from qtutils.qt.QtCore import QPoint, QPointF, Qt, QTimer
+from qtutils.qt.QtGui import QWheelEvent
+from qtutils.qt.QtWidgets import QApplication, QDoubleSpinBox, QInputDialog, QWidget
 
+QTest = import_module(f"{QT_ENV}.QtTest").QTest
 LET_GO = threading.Event()
 
 
@@ -49,7 +52,7 @@ def control(servo, name):
     }
     if name in frame:
         return frame[name]
-    if name in ("off", "clear", "state", "pages"):
+    if name in ("off", "clear", "state", "pages", "log_frames"):
         return getattr(overview, name)
     panel = overview.panels[channel(servo)]
     if name in ("setpoint", "units"):
@@ -133,7 +136,7 @@ def look(servo):
     if found._ui is None or found.notebook.indexOf(found._ui) < 0:
         return {}
     overview, number = tab(servo).overview, channel(servo)
-    labels = ("state", "message", "note", "link", "mains")
+    labels = ("state", "message", "note", "missed", "tally", "link", "mains")
     shown = {name: getattr(overview, name).text() for name in labels} | {
         "simulated": overview.badge.isVisible(),
         "clearable": overview.clear.isVisible(),
@@ -145,6 +148,7 @@ def look(servo):
     shown |= {name.lower(): label.text() for name, label in panel.values.items()}
     return shown | {
         "coil_state": panel.state.text(),
+        "left": panel.left.text().replace("\N{NBSP}", " "),
         "limits": panel.limits.text(),
         "protections": panel.protections.text(),
         "boxes": {name: control(servo, name).value() for name in boxes},
@@ -153,6 +157,8 @@ def look(servo):
         "open_loop": panel.open_loop.isChecked(),
         "live": overview.live[number].curves["feedback"].getData()[1],
         "last_shot": overview.last_shot[number].curves["feedback"].getData()[1],
+        "error_range": overview.last_shot[number].curves["error"].getViewBox().viewRange()[1],
+        "off_scale": overview.last_shot[number].off_scale.isVisible(),
         "last_shot_title": overview.last_shot[number].title(),
     }
 
@@ -161,6 +167,64 @@ def screenshot(servo, path):
     """For the manual's picture."""
     tab(servo)._ui.resize(1000, 840)
     tab(servo)._ui.grab().save(path)
+
+
+def resize_window(width, height):
+    app().ui.resize(width, height)
+    QTest.qWait(200)
+    return app().ui.width(), app().ui.height()
+
+
+def screenshot_of_window(path):
+    app().ui.grab().save(path)
+
+
+def cut_off(servo):
+    """The plots and panels of which a part is scrolled away."""
+    overview, number = tab(servo).overview, channel(servo)
+    overview.pages.setCurrentIndex(list(overview.panels).index(number))
+    QTest.qWait(50)
+    parts = {"live": overview.live[number], "last_shot": overview.last_shot[number]}
+    parts |= {panel.coil.name: panel for panel in overview.panels.values()}
+    return {
+        name for name, part in parts.items() if part.visibleRegion().boundingRect() != part.rect()
+    }
+
+
+def restart_device(name):
+    app().tablist[name]._ui.button_restart.click()
+
+
+def device_is_ready(name):
+    found = app().tablist[name]
+    ready = found._ui is not None and found.notebook.indexOf(found._ui) >= 0
+    return ready and found.state == "idle" and found.mode == 1 and found.workers != {}
+
+
+def leap_blacs_clock(seconds):
+    """The queue's own idea of the time, so that its five minutes pass at once."""
+    module = sys.modules["blacs.experiment_queue"]
+    module.time = SimpleNamespace(time=lambda: time.time() + seconds, sleep=time.sleep)
+
+
+def break_once(owner, method):
+    """Its next call raises. `owner` is an attribute of BLACS, or a device."""
+    found = app().tablist.get(owner) or getattr(app(), owner)
+
+    def broken(*arguments, **keywords):
+        delattr(found, method)
+        raise RuntimeError("broken on purpose")
+
+    setattr(found, method, broken)
+
+
+def rename_widget(old, new):
+    """As a fork of BLACS has."""
+    app().ui.findChild(QWidget, old).setObjectName(new)
+
+
+def queue_status():
+    return app().queue.get_status()
 
 
 def job(servo):

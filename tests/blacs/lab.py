@@ -20,11 +20,13 @@ from labscript import *
 from labscript.remote import RemoteBLACS
 from labscript_devices.DummyIntermediateDevice import DummyIntermediateDevice
 from labscript_devices.DummyPseudoclock.labscript_devices import DummyPseudoclock
+from labscript_devices.FunctionRunner.labscript_devices import FunctionRunner
 from labscript_fesh import Gains
 from labscript_fesh.labscript_devices import CoilCurrent, FeshbachServo
 
 clock = DummyPseudoclock("clock")
 card = DummyIntermediateDevice("card", clock.clockline)
+{devices}
 for name, options in {servos!r}.items():
     extra = {{}}
     if "remote" in options:
@@ -47,14 +49,16 @@ start()
 """
 
 
-def make_shot(path, servos, body="stop(1)"):
+def make_shot(path, servos, body="stop(1)", devices=""):
     """`servos` gives each one's port, and any settings of its coil, `<servo>_coil`.
 
     For several, `coils` has each channel's own settings. They are `<servo>_coil1` and so on.
+    `devices` are further lines of the connection table.
     """
     script = path.with_suffix(".py")
     gains = str(examples_folder() / "gains.csv")
-    script.write_text(_SCRIPT.format(servos=servos, gains=gains, body=body), "utf-8")
+    text = _SCRIPT.format(servos=servos, gains=gains, body=body, devices=devices)
+    script.write_text(text, "utf-8")
     compile_script(script, path)
     return path
 

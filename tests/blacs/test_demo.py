@@ -88,6 +88,7 @@ def test_the_demo(user):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows cannot ask a process to end")
+@pytest.mark.slow
 def test_the_demo_with_its_windows_ends_when_asked(user):
     user.start("-m", "labscript_fesh", "demo", "--gui")
     user.watch(until=lambda: "Press Engage" in user.log.read_text())

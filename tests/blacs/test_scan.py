@@ -9,6 +9,8 @@ import pytest
 from labscript_fesh.sandbox.demo import examples_folder
 from tests.blacs.lab import PATIENCE, Lab
 
+pytestmark = pytest.mark.slow
+
 FIELDS = [544.0, 545.0, 546.0]
 
 

@@ -391,7 +391,8 @@ def test_the_plot_of_a_long_shot_keeps_a_short_spike(start):
     while not isinstance(report := worker.reports.get(timeout=PATIENCE), ShotReport):
         pass
     traces = report.traces[0]
-    assert len(traces.t) <= 1200 and np.all(np.diff(traces.t) >= 0)
-    assert traces.t[traces.gate.argmax()] == pytest.approx(1, abs=0.005)
-    assert traces.gate.max() == pytest.approx(2.5, abs=1e-4)
-    assert np.isnan(traces.validation).all() and np.isnan(traces.error).all()
+    t, gate = traces.gate
+    assert len(t) <= 1210 and np.all(np.diff(t) >= 0)
+    assert t[np.nanargmax(gate)] == pytest.approx(1, abs=0.005)
+    assert np.nanmax(gate) == pytest.approx(2.5, abs=1e-4)
+    assert np.isnan(traces.validation.values).all() and np.isnan(traces.error.values).all()

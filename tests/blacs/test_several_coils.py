@@ -8,6 +8,8 @@ from labscript_fesh.sandbox.demo import examples_folder
 from tests.blacs.lab import Lab, make_shot, trace
 from tests.blacs.served import ServedRig
 
+pytestmark = pytest.mark.slow
+
 NAMES = ("s_coil", "s_coil1", "s_coil2", "s_coil3")
 RAMPS = (
     "s_coil.minjerk_ramp(0.01, 0.05, 0, 100); s_coil.ramp(0.11, 0.03, 100, 80, 1e5)",
@@ -78,6 +80,11 @@ def test_each_coil_has_its_own_controls_and_one_off_serves_all(lab):
         assert lab.rig.amps(channel) < 1e-3
 
 
+def test_four_panels_and_the_plots_fit_on_a_small_screen(lab):
+    assert lab.do("resize_window", 1600, 1000) == (1600, 1000)
+    assert lab.do("cut_off", "s/3") == set()
+
+
 def test_a_trip_turns_all_off_and_names_its_coil(lab, tmp_path):
     shot = make_shot(tmp_path / "shot.h5", {"s": lab.servo}, "\n".join([*RAMPS, "stop(2)"]))
     lab.submit(shot)
@@ -86,6 +93,10 @@ def test_a_trip_turns_all_off_and_names_its_coil(lab, tmp_path):
     lab.wait_for_requeue(shot)
     shown = lab.see("s", state="Tripped")
     assert shown["message"].startswith("s_coil2: silent ADC") and "\n" not in shown["message"]
+    states = [lab.see(f"s/{channel}")["coil_state"] for channel in range(4)]
+    assert states == ["Off", "Off", "Tripped", "Off"]
+    assert lab.do("resize_window", 1600, 1000) == (1600, 1000)
+    assert not lab.do("cut_off", "s/2") & {"live", "last_shot"}
     assert "The shot failed: s_coil2: silent ADC" in shown["alarm"]
 
     assert max(map(lab.rig.amps, range(4))) < 1e-3

@@ -1,5 +1,6 @@
 """The real BLACS, with a tab for each way of connecting a servo."""
 
+import re
 import socket
 
 import h5py
@@ -8,6 +9,8 @@ import pytest
 
 from labscript_fesh.driver import Controller, State
 from tests.blacs.lab import Lab, make_shot, number, pulse, saved_status, trace
+
+pytestmark = pytest.mark.slow
 
 LONG_SHOT = "{0}.minjerk_ramp(0.01, 0.05, 0, 100); {0}.off(500); stop(501)"
 
@@ -24,6 +27,12 @@ class Bench(Lab):
             "servo": {"port": "virtual://coil?pace=real"},
             "cabled": {"port": f"socket://127.0.0.1:{self.cable_port}"},
             "far": {"port": "virtual://coil", "remote": self.profile.ports["zprocess_remote"]},
+            "warm": {
+                "port": "virtual://coil?pace=real",
+                "max_on_time": 4,
+                "coil_resistance": 0.032,
+                "coil_budget": (0.001, 5000),
+            },
             "spare": {"port": "virtual://coil", "coil": False},
             "absent": {"port": str(self.profile.folder / "<b>no such port")},
         }
@@ -77,7 +86,7 @@ def test_a_shot_its_repeat_an_abort_a_trip_and_a_good_one(lab, tmp_path):
     lab.run(shot)
     assert held(shot, "faulty_coil") == pytest.approx(100, abs=1e-3)
     shown = lab.see("faulty", last_shot_title="Last shot: first.h5", state="Off")
-    assert shown["last_shot"].max() == trace(shot, "faulty_coil")["values"].max()
+    assert np.nanmax(shown["last_shot"]) == trace(shot, "faulty_coil")["values"].max()
     assert "bytes" in shown["link"]
 
     # BLACS makes a repeat from /devices alone. Its tables are not sent again.
@@ -132,12 +141,18 @@ def test_the_setpoint_in_amperes_and_gauss(lab):
     lab.do("choose", "servo", "units", "G")
     assert lab.see("servo")["boxes"]["setpoint"] == pytest.approx(3 + 1.6 * 120)
     lab.do("type_in", "servo", "setpoint", "83")
+    shown = lab.see_current("servo", 83)
+    assert shown["feedback"].endswith(" G") and shown["error"].endswith(" mG")
+    assert number(shown["validation"]) == pytest.approx(83, abs=0.1)
+    lab.see("servo", lambda shown: abs(shown["live"][-1] - 83) < 0.05)
+    lab.do("choose", "servo", "units", "A")
     lab.see_current("servo", 50)
+    lab.do("choose", "servo", "units", "G")
     # The box cannot go past the limit, and the limit itself survives the trip through gauss.
     lab.do("press_page_up", "servo", "setpoint", 400)
-    assert lab.see_current("servo", 350)["message"] == ""
+    assert lab.see_current("servo", 3 + 1.6 * 350)["message"] == ""
     lab.do("type_in", "servo", "setpoint", "3")
-    lab.see_current("servo", 0, state="Off")
+    lab.see_current("servo", 3, state="Off")
     lab.do("choose", "servo", "units", "A")
 
 
@@ -173,6 +188,21 @@ def test_a_trip_in_manual_mode_needs_clearing(lab):
     assert shown["message"].startswith("Over-current") and "needs attention" in shown["alarm"]
     lab.clear_trip("servo")
     lab.see_it_stay_off("servo")
+
+
+def test_the_on_time_and_heat_that_are_left_run_down_to_a_trip(lab):
+    def left(shown):
+        seconds, joules = re.fullmatch(r"Left: (.*) s on, coil (.*) J", shown["left"]).groups()
+        return float(seconds), float(joules.replace(",", ""))
+
+    assert left(lab.see("warm", state="Off")) == (4, 5000) and lab.see("servo")["left"] == ""
+    lab.do("type_in", "warm", "setpoint", "100")
+    seconds, joules = left(lab.see("warm", lambda shown: left(shown)[0] < 3.5))
+    # Two thirds of the ramp's 0.29 s give no heat.
+    assert 5000 - joules == pytest.approx(0.032 * 100**2 * (4 - seconds - 0.19), abs=20)
+    message = lab.see("warm", state="Tripped")["message"]
+    assert "`max_on_time` is 4 s" in message and "wait" not in message
+    lab.clear_trip("warm")
 
 
 def test_a_manual_current_does_not_come_back_after_a_shot_or_an_abort(lab, tmp_path):
@@ -271,6 +301,21 @@ def test_a_worker_that_hangs_shows_and_does_not_block_the_window(lab):
     finally:
         worker.resume()
     lab.see_off("cabled")
+
+
+def test_the_driver_logs_into_blacss_log_and_its_frames_on_request(lab):
+    def log():
+        return next(lab.profile.folder.rglob("BLACS.log")).read_text("utf-8")
+
+    assert "servo_main_worker.worker: connected to virtual://coil?pace=real" in log()
+    assert " STATUS ch0 " not in log()
+    lab.do("click", "servo", "log_frames")
+    lab.wait_for(lambda: " STATUS ch0 " in log(), "a frame in the log")
+    lab.do("click", "servo", "log_frames")
+    lab.see_readings("servo", 10)
+    frames = log().count(" STATUS ch0 ")
+    lab.see_readings("servo")
+    assert log().count(" STATUS ch0 ") == frames
 
 
 def test_off_stays_in_reach_in_a_small_pane(lab):

@@ -11,6 +11,8 @@ from labscript_fesh.sandbox.demo import examples_folder
 from tests.blacs.lab import Lab, make_shot, number, saved_status, trace
 from tests.blacs.served import ServedRig
 
+pytestmark = pytest.mark.slow
+
 HOLD = "s_coil.constant(0, {}); stop({})"
 #: The correction's amplitude, in amperes.
 MAINS = 0.005

@@ -3,11 +3,14 @@
 import shutil
 
 import numpy as np
+import pytest
 
 from labscript_fesh.sandbox.demo import examples_folder
 from labscript_fesh.simulate.runner import compile_script
 from tests.blacs.lab import Lab, saved_status, trace
 from tests.blacs.served import ServedRig
+
+pytestmark = pytest.mark.slow
 
 SHOTS = 20
 #: When the script opens and closes its IGBT, which takes 0.2 ms to close.

@@ -9,7 +9,7 @@ from labscript_fesh import GainSchedule
 from labscript_fesh.blacs_parts.worker.session import Session
 from labscript_fesh.program import Timeline
 from labscript_fesh.sandbox.demo import examples_folder
-from labscript_fesh.shot_file import Coil
+from labscript_fesh.shot_file import CoilDescription
 from labscript_fesh.virtual.protocol_virtual import Serial
 from tests.bench import Bench, minimum_jerk, settings
 
@@ -55,7 +55,7 @@ def gains(retuned):
 
 
 def coil(channel, retuned=False):
-    return Coil(f"coil{channel}", SETTINGS[channel], gains(retuned), None)
+    return CoilDescription(f"coil{channel}", SETTINGS[channel], gains(retuned), None)
 
 
 @cache

@@ -2,7 +2,7 @@
 
 from qtutils.qt import QtCore, QtWidgets
 
-from ...driver import Drive, State, Status
+from ...driver import Drive, Fault, State, Status
 
 GREY, GREEN, BLUE, AMBER, RED = "#606060", "#1a7f37", "#0060b0", "#9a5b00", "#c01c28"
 NO_VALUE = "–"
@@ -52,7 +52,8 @@ STATES = (
 
 
 def state_of(status: Status) -> tuple[str, str]:
-    if status.fault:
+    # A coil that has only followed another one down shows as ramping down, and then as off.
+    if status.fault not in (Fault.NONE, Fault.OTHER_COIL):
         return TRIPPED
     if status.state is State.MANUAL:
         return OPEN_LOOP if status.drive is Drive.GATE else ON

@@ -89,7 +89,9 @@ class _DialogGuard(QtCore.QObject):
 
     def eventFilter(self, widget: Any, event: Any) -> bool:
         if event.type() == _Event.ChildPolished and event.child().inherits("QInputDialog"):
-            # Kept, or Python would collect the box's wrapper and our validator with it.
-            self._box = event.child().findChild(QtWidgets.QDoubleSpinBox)
+            # Both are kept. PyQt would collect the box's wrapper, and our validator with it.
+            # PySide would collect the dialog's, and then take the box for deleted.
+            self._dialog = event.child()
+            self._box = self._dialog.findChild(QtWidgets.QDoubleSpinBox)
             guard_number(self._box, self._refuse)
         return False

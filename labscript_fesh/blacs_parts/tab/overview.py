@@ -19,8 +19,11 @@ from .labels import (
     show_state,
     state_of,
 )
+from .misses import Misses
 from .panel import Panel
 from .plots import TracePlots
+from .room import Stack
+from .units import Unit
 
 _LIVE_SECONDS = 30
 _NAME_LENGTH = 32
@@ -30,12 +33,12 @@ _STALE_MS = 3000
 class Overview(QtWidgets.QWidget):
     """`header` has the state and the Off button. The owner keeps it from scrolling away."""
 
-    def __init__(self, panels: Mapping[int, Panel], warning: str) -> None:
-        """`warning` stays for as long as the tab does."""
+    def __init__(self, panels: Mapping[int, Panel]) -> None:
         super().__init__()
         self.panels = panels
         self._history: deque[Reading] = deque()
-        self._warning, self._refusal, self._note = warning, "", ""
+        self._warnings: list[str] = []
+        self._refusal = self._note = ""
         self._in_shot = False
 
         self.state = label()
@@ -52,6 +55,10 @@ class Overview(QtWidgets.QWidget):
             "QPushButton:pressed {background: #801018}"
         )
         self.message = label(style=f"color: {RED}; font-weight: bold", wrap=True)
+        self.missed = label(style=f"color: {AMBER}; font-weight: bold", wrap=True)
+        self.missed.hide()
+        self.tally = label(style=f"color: {AMBER}; font-size: 9pt", wrap=True)
+        self.tally.hide()
         self.note = label(style=f"color: {AMBER}", wrap=True)
         self.clear = QtWidgets.QPushButton("Clear trip")
         self.clear.setFocusPolicy(QtCore.Qt.FocusPolicy.NoFocus)
@@ -66,6 +73,10 @@ class Overview(QtWidgets.QWidget):
         }
         self.pages = QtWidgets.QTabWidget()
         self.link = label(style="font-size: 9pt", wrap=True)
+        self.log_frames = QtWidgets.QCheckBox("Log every frame")
+        self.log_frames.setToolTip("Into BLACS's log, to find a fault. It slows the shots.")
+        self.log_frames.setStyleSheet("font-size: 9pt")
+        self.log_frames.setFocusPolicy(QtCore.Qt.FocusPolicy.NoFocus)
         for channel, panel in panels.items():
             panel.refused.connect(self.show_refusal)
             # With one coil, the header says the same.
@@ -98,13 +109,29 @@ class Overview(QtWidgets.QWidget):
     def show_shot(self, report: ShotReport) -> None:
         name = report.name
         name = name if len(name) <= _NAME_LENGTH else f"…{name[-_NAME_LENGTH:]}"
-        title = f"Last shot{' (failed)' if report.failed else ''}: {name}"
+        title = f"Last shot ({report.outcome}): {name}" if report.outcome else f"Last shot: {name}"
         for channel, traces in report.traces.items():
             plots = self.last_shot[channel]
             plots.setTitle(title.replace("&", "&&"))
             plots.draw(traces)
-            if len(traces.t):
-                plots.set_time_range(traces.t[0], traces.t[-1])
+            if len(t := traces.current.t):
+                plots.set_time_range(t[0], t[-1])
+
+    def show_misses(self, misses: Misses) -> None:
+        show_sentences(self.missed, misses.sentences)
+        self.tally.setText(misses.tally)
+        self.tally.setVisible(bool(misses.tally))
+
+    def show_unit(self, channel: int, unit: Unit) -> None:
+        self.panels[channel].unit = unit
+        self.live[channel].set_unit(unit)
+        self.last_shot[channel].set_unit(unit)
+        self._show_status()
+
+    def show_warnings(self, texts: list[str]) -> None:
+        """What is wrong with BLACS itself. They stay, whatever else is shown."""
+        self._warnings = texts
+        self._show_status()
 
     def show_refusal(self, text: str) -> None:
         """Why the last command was not carried out. Empty if it was."""
@@ -125,7 +152,7 @@ class Overview(QtWidgets.QWidget):
             # That is why a command was refused, and the refusal must not outlast it.
             self._refusal = ""
         show_sentences(self.message, troubles or [capital(self._refusal)])
-        notes = [self._warning, self._note, reading.note if reading else ""]
+        notes = [*self._warnings, self._note, reading.note if reading else ""]
         show_sentences(self.note, [capital(note) for note in notes])
         self.clear.setVisible(bool(reading and reading.needs_clearing))
         for channel, panel in self.panels.items():
@@ -190,25 +217,41 @@ class Overview(QtWidgets.QWidget):
         layout.setContentsMargins(9, 3, 9, 3)
         layout.addLayout(top)
         layout.addLayout(trouble)
+        layout.addWidget(self.missed)
         layout.addWidget(self.note)
         return header
 
     def _lay_out(self) -> None:
         layout = QtWidgets.QVBoxLayout(self)
+        layout.setContentsMargins(4, 0, 4, 0)
+        layout.setSpacing(2)
+        layout.addWidget(Stack(list(self.panels.values())))
         for channel, panel in self.panels.items():
-            layout.addWidget(panel)
+            facts = QtWidgets.QHBoxLayout()
+            facts.setSpacing(12)
+            facts.addWidget(panel.limits)
+            facts.addWidget(panel.protections, stretch=1)
             page = QtWidgets.QWidget()
-            plots = QtWidgets.QHBoxLayout(page)
-            plots.setContentsMargins(0, 0, 0, 0)
-            plots.addWidget(self.live[channel], stretch=1)
-            plots.addWidget(self.last_shot[channel], stretch=1)
+            grid = QtWidgets.QGridLayout(page)
+            grid.setContentsMargins(0, 2, 0, 0)
+            grid.setSpacing(2)
+            grid.addLayout(facts, 0, 0, 1, 2)
+            grid.addWidget(self.live[channel], 1, 0)
+            grid.addWidget(self.last_shot[channel], 1, 1)
+            grid.setRowStretch(1, 1)
+            for column in range(2):
+                grid.setColumnStretch(column, 1)
             self.pages.addTab(page, panel.coil.name)
         self.pages.setTabBarAutoHide(True)
         self.pages.setDocumentMode(True)
         if not self.panels:
             layout.addWidget(label("The connection table gives this servo no coil."))
         layout.addWidget(self.pages, stretch=1)
-        layout.addWidget(self.link)
+        layout.addWidget(self.tally)
+        bottom = QtWidgets.QHBoxLayout()
+        bottom.addWidget(self.link, stretch=1)
+        bottom.addWidget(self.log_frames)
+        layout.addLayout(bottom)
 
 
 def _link_summary(reading: Reading) -> str:

@@ -5,10 +5,10 @@ import math
 from qtutils.qt import QtCore, QtWidgets
 
 from ...driver import Drive, State, Status
-from ...shot_file import Coil
-from ..reports import tracking_error
+from ...shot_file import CoilDescription
 from .labels import GREY, NO_VALUE, label, number, show_state, state_of
 from .number_box import guard_number
+from .units import AMPERES
 
 
 class Panel(QtWidgets.QGroupBox):
@@ -17,13 +17,16 @@ class Panel(QtWidgets.QGroupBox):
     #: Why something that was typed was not taken.
     refused = QtCore.Signal(str)
 
-    def __init__(self, coil: Coil, setpoint: QtWidgets.QWidget | None) -> None:
+    def __init__(self, coil: CoilDescription, setpoint: QtWidgets.QWidget | None) -> None:
         super().__init__()
         self.coil = coil
+        self.unit = AMPERES
         self._free = False
         self.setpoint = setpoint or QtWidgets.QWidget()
-        self.open_loop = QtWidgets.QCheckBox("Open loop: set the gate")
-        self.open_loop.setToolTip("Only the interlocks then limit the current.")
+        self.open_loop = QtWidgets.QCheckBox("Open loop")
+        self.open_loop.setToolTip(
+            "Set the gate by hand. Only the interlocks then limit the current."
+        )
         self.open_loop.toggled.connect(self._enable_controls)
         self.gate = QtWidgets.QDoubleSpinBox()
         self.gate.setKeyboardTracking(False)
@@ -34,8 +37,15 @@ class Panel(QtWidgets.QGroupBox):
         guard_number(self.gate, self.refused.emit)
 
         self.state = label()
+        self.left = label(style="font-size: 9pt", wrap=True)
+        self.left.setToolTip("What is left of max_on_time, coil_budget and mosfet_budget.")
+        # Or the panel would change its size with each reading.
+        ignored = QtWidgets.QSizePolicy.Policy.Ignored
+        self.left.setSizePolicy(ignored, ignored)
+        self.left.setMinimumSize(180, 30)
         self.values = {name: label() for name in ("Feedback", "Validation", "Error", "Gate")}
-        self.limits = label(_manual_limits(coil), "font-size: 9pt", wrap=True)
+        #: These two go with the coil's plots, so that four panels leave room for those.
+        self.limits = label(_manual_limits(coil), "font-size: 9pt")
         self.protections = label(style="font-size: 9pt", wrap=True)
         self._lay_out()
         self.show_status(None, in_shot=False, stale=False)
@@ -43,14 +53,14 @@ class Panel(QtWidgets.QGroupBox):
     def show_status(self, status: Status | None, *, in_shot: bool, stale: bool) -> None:
         texts = [NO_VALUE] * len(self.values)
         if status:
-            error = tracking_error(status)
             texts = [
-                number(status.current, 4, "A"),
-                number(status.validation, 4, "A"),
-                number(None if error is None else 1e3 * error, 2, "mA"),
+                self.unit.reading(status.current),
+                self.unit.reading(status.validation),
+                self.unit.error(status.current, status.setpoint),
                 number(status.gate, 4, "V"),
             ]
             self.protections.setText(f"Protections: {', '.join(status.protections)}.")
+        self.left.setText(_what_is_left(status) if status and not stale else "")
         for value, text in zip(self.values.values(), texts, strict=True):
             value.setText(text)
             value.setEnabled(not stale)
@@ -79,11 +89,18 @@ class Panel(QtWidgets.QGroupBox):
 
     def _lay_out(self) -> None:
         manual = QtWidgets.QGridLayout()
-        manual.addWidget(self.setpoint, 0, 0, 1, 2)
-        manual.addWidget(self.open_loop, 1, 0)
-        manual.addWidget(self.gate, 1, 1)
+        manual.setVerticalSpacing(2)
+        manual.addWidget(self.setpoint, 0, 0, 1, 4)
+        manual.addWidget(self.state, 1, 0)
+        manual.addWidget(self.left, 1, 1)
+        manual.addWidget(self.open_loop, 1, 2)
+        manual.addWidget(self.gate, 1, 3)
+        manual.setColumnStretch(1, 1)
+        manual.setHorizontalSpacing(8)
 
         readings = QtWidgets.QGridLayout()
+        readings.setHorizontalSpacing(8)
+        readings.setVerticalSpacing(2)
         for place, (name, value) in enumerate(self.values.items()):
             row, column = place % 2, place // 2 * 2
             value.setStyleSheet("font-size: 13pt")
@@ -94,26 +111,17 @@ class Panel(QtWidgets.QGroupBox):
             value.setSizePolicy(
                 QtWidgets.QSizePolicy.Policy.Ignored, QtWidgets.QSizePolicy.Policy.Preferred
             )
-            value.setMinimumWidth(120)
-            value.setIndent(12)
+            value.setMinimumWidth(130)
+            value.setIndent(8)
             readings.addWidget(label(name), row, column)
             readings.addWidget(value, row, column + 1)
             readings.setColumnStretch(column + 1, 1)
 
-        below = QtWidgets.QHBoxLayout()
-        below.setSpacing(8)
-        below.addWidget(self.state)
-        below.addWidget(self.limits, stretch=1)
-        grid = QtWidgets.QGridLayout(self)
-        grid.setContentsMargins(9, 4, 9, 4)
-        grid.setHorizontalSpacing(24)
-        grid.setVerticalSpacing(2)
-        grid.addLayout(manual, 0, 0)
-        grid.addLayout(readings, 0, 1)
-        grid.addLayout(below, 1, 0)
-        grid.addWidget(self.protections, 1, 1)
-        for column in range(2):
-            grid.setColumnStretch(column, 1)
+        row_of_parts = QtWidgets.QHBoxLayout(self)
+        row_of_parts.setContentsMargins(9, 2, 9, 2)
+        row_of_parts.setSpacing(16)
+        row_of_parts.addLayout(manual, stretch=5)
+        row_of_parts.addLayout(readings, stretch=4)
 
 
 def is_open_loop(status: Status | None) -> bool:
@@ -131,7 +139,18 @@ def _enable(control: QtWidgets.QWidget, enabled: bool) -> None:
     control.setEnabled(enabled)
 
 
-def _manual_limits(coil: Coil) -> str:
+def _what_is_left(status: Status) -> str:
+    parts = (
+        (status.on_time_left, "{:.1f} s on"),
+        (status.coil_heat_left, "coil {:,.0f} J"),
+        (status.mosfet_heat_left, "MOSFETs {:,.0f} J"),
+    )
+    # A line may break only between two parts.
+    texts = [form.format(x).replace(" ", "\N{NBSP}") for x, form in parts if x is not None]
+    return f"Left: {', '.join(texts)}" if texts else ""
+
+
+def _manual_limits(coil: CoilDescription) -> str:
     settings = coil.settings
     text = f"Up to {settings.limits[1]:g} A, at {settings.manual_rate:g} A/s."
     if math.isfinite(settings.max_on_time):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from ...driver import Controller, DeviceError, LinkError, State, Status
 from ...errors import FeshError
-from ...shot_file import Coil
+from ...shot_file import CoilDescription
 
 #: Seconds between attempts to open a port that has stopped answering.
 _RECONNECT_INTERVAL = 1.0
@@ -20,7 +20,7 @@ class Contact:
         self,
         open_controller: Callable[[], Controller],
         port: str,
-        coils: Mapping[int, Coil],
+        coils: Mapping[int, CoilDescription],
         validated: Iterable[int],
     ) -> None:
         self._open, self._port = open_controller, port

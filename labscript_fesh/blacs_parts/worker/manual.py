@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 
 from ... import driver
 from ...driver import DeviceError, Drive, State, Status
-from ...shot_file import Coil
+from ...shot_file import CoilDescription
 from .contact import Contact
 from .jobs import Jobs
 
@@ -66,7 +66,7 @@ class ManualMode:
             self._targets[channel] = target
             self._contact.on.add(channel)
 
-    def _coil(self, channel: int) -> Coil:
+    def _coil(self, channel: int) -> CoilDescription:
         if channel not in self._contact.coils:
             raise DeviceError(
                 f"{self._servo} has no coil on ch{channel}: add one to the connection table"

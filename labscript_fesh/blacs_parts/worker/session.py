@@ -9,9 +9,8 @@ from pathlib import Path
 
 from ...driver import Controller
 from ...driver.link.requests import Statistics
-from ...record.verdict import culprit
-from ...shot_file import Coil
-from ..reports import Reading, ShotReport, shot_traces
+from ...shot_file import CoilDescription
+from ..reports import Reading, ShotReport, shot_report
 from .contact import Contact
 from .jobs import Jobs
 from .manual import ManualMode
@@ -34,7 +33,7 @@ class Session:
         name: str,
         port: str,
         baud_rate: int,
-        coils: Mapping[int, Coil],
+        coils: Mapping[int, CoilDescription],
         publish: Callable[[Reading | ShotReport], None],
         validated: Iterable[int] = (),
     ) -> None:
@@ -87,9 +86,8 @@ class Session:
             self.jobs.wait_for_short_job(READING_INTERVAL)
             self._publish(self.read())
             if unreported := self.shots.unreported:
-                self.shots.unreported, (name, results) = None, unreported
-                traces = {n: shot_traces(result) for n, result in results.items()}
-                self._publish(ShotReport(name, culprit(results) is not None, traces))
+                self.shots.unreported, (file, results) = None, unreported
+                self._publish(shot_report(file.path.name, results, file.coils))
 
     def _open(self) -> Controller:
         return Controller(self._port, self._baud_rate)

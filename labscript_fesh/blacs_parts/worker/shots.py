@@ -10,6 +10,7 @@ from typing import NamedTuple
 from ...driver import Controller, DeviceError, Result, ShotError
 from ...errors import FeshError
 from ...record.verdict import culprit
+from ..reports import Missed
 from .contact import Contact
 from .jobs import Jobs
 from .manual import ManualMode
@@ -44,8 +45,8 @@ class Shots:
         self._contact, self._jobs, self._manual = contact, jobs, manual
         self._load, self._spawn = load, spawn
         self.under_way: _UnderWay | None = None
-        #: The name and results of a shot that the tab has not yet been told of.
-        self.unreported: tuple[str, dict[int, Result]] | None = None
+        #: The file and results of a shot that the tab has not yet been told of.
+        self.unreported: tuple[ShotFile, dict[int, Result]] | None = None
         #: Bytes of table that the last shot needed.
         self.uploaded: int | None = None
 
@@ -73,11 +74,11 @@ class Shots:
             drain = self._spawn(lambda: file.follow(controller))
             self.under_way = _UnderWay(file, controller, drain, since)
 
-    def finish(self) -> None:
+    def finish(self, may_hold: bool = True) -> Missed | None:
         """Saves the traces. If the shot failed, turns the coils off and raises `ShotError`."""
         with self._jobs.job(), self._off_on_failure():
             if (shot := self.under_way) is None:
-                return
+                return None
             coils, results = self._contact.coils, shot.controller.finish_each(_TRIGGER_TIMEOUT)
             shot.drain.join()
             self.under_way = None
@@ -85,16 +86,18 @@ class Shots:
                 # The programs had ended, but the master's shot had not.
                 late = "aborted: Off was clicked before the shot had ended"
                 results = {n: replace(result, error=late) for n, result in results.items()}
-            if (first := culprit(results)) is not None:
+            if (first := culprit(results)) is not None or not may_hold:
                 self._jobs.halt()
             else:
                 self._contact.on |= {n for n in results if coils[n].settings.hold_after_shot}
-            self.unreported = shot.file.path.name, results
+            self.unreported = shot.file, results
             shot.file.save(results)
             if first is not None:
                 whose = f"{coils[first].name}: " if len(coils) > 1 else ""
                 copy = shot.file.keep_copy()
                 raise ShotError(f"{whose}{results[first].error}. {copy}", results[first])
+            words = {coils[n].name: result.missed for n, result in results.items() if result.missed}
+            return Missed(shot.file.path.name, words) if words else None
 
     def abort(self) -> None:
         """Returns with the coils off, from any state."""
