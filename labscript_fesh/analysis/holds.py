@@ -1,6 +1,6 @@
 """Finds where a set-point is held."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -9,12 +9,14 @@ from ..errors import InputError
 from .inputs import GAP, Array, Window, sample_period
 
 _MIN_SAMPLES = 10
+#: Seconds by which two holds of one length may differ: two samples at the slowest rate.
+_SAME_LENGTH = 3e-4
 #: A hold with a correction on it must last this many seconds.
 _MIN_CORRECTED = 0.01
-#: A correction, from peak to peak, is small within this share of the set-point or these amperes.
-_SMALL_SHARE, _SMALL_AMPS = 2e-4, 0.04
-#: A set-point that stays this near a level, as a share or in amperes, has not really left it.
-_NEAR_SHARE, _NEAR_AMPS = 2e-6, 1e-3
+#: A correction, from peak to peak, is small within this fraction of the set-point or these amperes.
+_SMALL_FRACTION, _SMALL_AMPS = 2e-4, 0.04
+#: A set-point that stays this near a level, as a fraction or in amperes, has not really left it.
+_NEAR_FRACTION, _NEAR_AMPS = 2e-6, 1e-3
 
 
 def find_hold(t: ArrayLike, setpoint: ArrayLike) -> Window | None:
@@ -22,31 +24,44 @@ def find_hold(t: ArrayLike, setpoint: ArrayLike) -> Window | None:
 
     A small correction that oscillates or dies away leaves it one hold. The crest of a wave is none.
     """
+    return longest(find_holds(t, setpoint))
+
+
+def longest(holds: Sequence[Window]) -> Window | None:
+    """Of holds that are equally long, the first, whichever has a sample more in this shot."""
+    most = max((end - start for start, end in holds), default=0)
+    return next((hold for hold in holds if hold[1] - hold[0] > most - _SAME_LENGTH), None)
+
+
+def find_holds(t: ArrayLike, setpoint: ArrayLike, corrected: bool = False) -> list[Window]:
+    """Every hold, in order. If the shot is known to be `corrected`, short ones are found too."""
     t, setpoint = np.asarray(t, dtype=float), np.asarray(setpoint, dtype=float)
     if t.shape != setpoint.shape or t.ndim != 1:
         raise InputError("give one set-point for each time")
     if len(t) < _MIN_SAMPLES:
-        return None
+        return []
     gaps = np.diff(t) > GAP * sample_period(t)
     level = np.where(setpoint != 0, setpoint, np.nan)
-    best = next((run for run in _runs(level, gaps) if not _is_crest(level, gaps, run)), range(0))
-    for run in _corrected(t, level, gaps, len(best)):
-        # The gentle end of a ramp is like a correction too, and is no part of the hold.
-        overlaps = run.start < best.stop and best.start < run.stop
-        if len(run) > len(best) * (2 if overlaps else 1):
-            best = run
-    if not best:
-        return None
-    return float(t[best.start - _tail(level, gaps, best)]), float(t[best[-1]])
+    exact = [run for run in _runs(level, gaps) if not _is_crest(level, gaps, run)]
+    # The gentle end of a ramp is like a correction too, and is no part of the hold.
+    ranked = [(2 * len(run), run) for run in exact]
+    ranked += [(len(run), run) for run in _corrected(t, level, gaps, corrected)]
+    holds, taken = [], np.zeros(len(t), bool)
+    for _, run in sorted(ranked, key=lambda each: -each[0]):
+        if not taken[run.start : run.stop].any():
+            start = run.start - _tail(level, gaps, run)
+            start += int(taken[start : run.start].sum())
+            taken[start : run.stop] = True
+            holds.append((float(t[start]), float(t[run[-1]])))
+    return sorted(holds)
 
 
-def _runs(values: Array, gaps: NDArray[np.bool_], longer: int = 0) -> Iterator[range]:
-    """Of equal values, with the longest first."""
+def _runs(values: Array, gaps: NDArray[np.bool_]) -> Iterator[range]:
+    """Of equal values."""
     starts = np.flatnonzero(np.append(True, (np.diff(values) != 0) | gaps))
-    lengths = np.diff(starts, append=len(values))
-    wanted = np.flatnonzero(lengths >= max(_MIN_SAMPLES, longer + 1))
-    for index in wanted[np.argsort(-lengths[wanted], kind="stable")]:
-        yield range(starts[index], starts[index] + lengths[index])
+    stops = np.append(starts[1:], len(values))
+    wanted = stops - starts >= _MIN_SAMPLES
+    return map(range, starts[wanted].tolist(), stops[wanted].tolist())
 
 
 def _grown(level: Array, gaps: NDArray[np.bool_], run: range, margin: float) -> range:
@@ -68,7 +83,7 @@ def _is_crest(level: Array, gaps: NDArray[np.bool_], run: range) -> bool:
 
 
 def _near(amps: float) -> float:
-    return max(_NEAR_SHARE * abs(amps), _NEAR_AMPS * min(abs(amps), 1.0))
+    return max(_NEAR_FRACTION * abs(amps), _NEAR_AMPS * min(abs(amps), 1.0))
 
 
 def _tail(level: Array, gaps: NDArray[np.bool_], run: range) -> int:
@@ -81,24 +96,29 @@ def _tail(level: Array, gaps: NDArray[np.bool_], run: range) -> int:
     return high if middle - low >= 3 * _MIN_SAMPLES and high - middle < 1.4 * (middle - low) else 0
 
 
-def _corrected(t: Array, level: Array, gaps: NDArray[np.bool_], longer: int) -> Iterator[range]:
-    """Holds with a small correction on them, of more than `longer` samples."""
+def _corrected(t: Array, level: Array, gaps: NDArray[np.bool_], known: bool) -> Iterator[range]:
+    """Holds with a small correction on them. One may come twice."""
     # In units of a small correction, which near zero is at most a tenth of the set-point.
     size = np.abs(level)
-    knee, foot = _SMALL_AMPS / _SMALL_SHARE, 10 * _SMALL_AMPS
+    knee, foot = _SMALL_AMPS / _SMALL_FRACTION, 10 * _SMALL_AMPS
     scaled = np.clip(size, foot, knee) / _SMALL_AMPS + 10 * np.log(np.minimum(size / foot, 1))
-    scaled += np.log(np.maximum(size / knee, 1)) / _SMALL_SHARE
+    scaled += np.log(np.maximum(size / knee, 1)) / _SMALL_FRACTION
     # Whatever spans one unit lies in a single cell of one of these two grids.
     for shift in (0.0, 0.5):
-        for run in _runs(np.floor(scaled / 2 + shift), gaps, longer):
+        for run in _runs(np.floor(scaled / 2 + shift), gaps):
             core = run[len(run) // 5 : -(len(run) // 5)]
+            if np.ptp(scaled[core.start : core.stop]) > 1:
+                continue
             ripple = np.ptp(level[core.start : core.stop])
             hold = _grown(level, gaps, core, ripple / 4)
-            small = np.ptp(scaled[core.start : core.stop]) <= 1
             lasts = t[hold[-1]] - t[hold[0]] >= _MIN_CORRECTED
-            if small and lasts and _stays(level[hold.start : hold.stop - len(hold) // 20]):
+            if lasts and _stays(level[hold.start : hold.stop - len(hold) // 20]):
                 yield hold
-                break
+            elif known:
+                # Part of a cycle is like a crest, but the set-point comes and goes abruptly.
+                whole = _grown(level, gaps, core, 2 * ripple)
+                if len(_grown(level, gaps, whole, 8 * ripple)) < 1.3 * len(whole):
+                    yield whole
 
 
 def _stays(values: Array) -> bool:

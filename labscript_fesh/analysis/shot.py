@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from ..calibration import FieldCalibration
 from ..coil.eddy import EddyCurrents
 from ..coil.mains import Mains, cycle_length, line_turns
-from ..errors import InputError
+from ..errors import FeshError, InputError
 from ..shot_file.device import FORMAT_VERSION
 from .inputs import Array
 
@@ -26,6 +26,8 @@ Source = str | PathLike[str] | Any
 _COMPANIONS = ("validation", "setpoint", "gate", "field")
 #: For each trace. Traces are read from start to end, so a larger cache would only fill memory.
 _CHUNK_CACHE_BYTES = 1 << 20
+#: What h5py raises, by where the damage lies.
+_DAMAGE = (OSError, KeyError, RuntimeError, ValueError, TypeError)
 _RUN_TIME_FORMATS = ("%Y%m%dT%H%M%S.%f", "%Y%m%dT%H%M%S")
 
 
@@ -92,6 +94,8 @@ class Shot(ShotStatus):
     #: When the line input rose, and when the script waited.
     line_edges: Array = dataclasses.field(default_factory=lambda: np.zeros(0))
     _waits: tuple[float, ...] = ()
+    #: The rows of the status's table `required`, by their fields.
+    _required: tuple[dict[str, float], ...] = ()
 
     @property
     def line_frequency(self) -> float:
@@ -175,11 +179,30 @@ def load_shot(source: Source, label: str | None = None) -> Shot:
             waits = _status_of(file, current).get("waits", {}).values()
             values["line_edges"] = edges[()]
             values["_waits"] = tuple(sorted(wait.attrs["time"] for wait in waits))
+        if (required := _status_of(file, current).get("required")) is not None:
+            names, rows = required.dtype.names, required[()].tolist()
+            values["_required"] = tuple(dict(zip(names, row, strict=True)) for row in rows)
         return Shot(**vars(status), t=current["t"], **values)
 
 
 @contextmanager
 def opened(source: Any) -> Iterator[Any]:
+    """The shot's file. Whatever cannot be read of it in the block is an `InputError`."""
+    try:
+        with _file(source) as file:
+            yield file
+    except FeshError:
+        raise
+    except _DAMAGE as error:
+        path = getattr(source, "h5_path", source)
+        raise InputError(
+            f"cannot read the shot {path}, which is damaged or gone ({error}): restore it from a "
+            "copy, or leave it out"
+        ) from error
+
+
+@contextmanager
+def _file(source: Any) -> Iterator[Any]:
     if hasattr(source, "h5_path"):
         with source.open("r"):
             yield source.h5_file
@@ -272,7 +295,8 @@ def _labels(file: Any) -> list[str]:
     if not labels:
         raise InputError(
             f"{Path(file.filename).name} has no trace from a FeshbachServo: the shot has no such "
-            "device, or its coil was never on, or it has not been run"
+            "device, or it has not been run, or its coil was never on. To record a coil that is "
+            "off, call acquire()"
         )
     return sorted(labels)
 

@@ -1,12 +1,13 @@
 """The figures of merit of one shot."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from .holds import find_hold
+from .holds import find_hold, find_holds, longest
 from .inputs import Window, columns, positive, samples_in
 from .shot import Shot
 
@@ -15,17 +16,28 @@ _SKIPPED = (1 / 6, 1 / 18)
 _SETTLED_FRACTION = 100e-6
 #: At the ADC: some 25 times its noise, which would else count as unsettled at small currents.
 _SETTLED_VOLTS = 75e-6
+#: Holds that get results of their own. A square wave must not give lyse a thousand columns.
+_MOST_HOLDS = 20
+
+Results = dict[str, float | int | str | bool]
 
 
 def steady_window(t: ArrayLike, setpoint: ArrayLike) -> Window:
     """The settled part of the longest hold, or the whole of a record with the coil off."""
     if hold := find_hold(t, setpoint):
-        start, end = hold
-        return start + _SKIPPED[0] * (end - start), end - _SKIPPED[1] * (end - start)
+        return _settled_part(hold)
     t = np.asarray(t)
     if len(t) > 1 and not np.any(setpoint):
         return float(t[0]), float(t[-1])
-    raise InputError("the coil never holds one set-point in this record: give a window")
+    raise InputError(
+        "the coil never holds one set-point in this record: give a window, or record a hold with "
+        "acquire()"
+    )
+
+
+def _settled_part(hold: Window) -> Window:
+    start, end = hold
+    return start + _SKIPPED[0] * (end - start), end - _SKIPPED[1] * (end - start)
 
 
 def window_statistics(
@@ -54,52 +66,113 @@ def settling_time(t: ArrayLike, error: ArrayLike, tolerance: float, hold: Window
     return float(settled[0] - hold[0])
 
 
-def summarise(
-    shot: Shot, window: Window | None = None, tolerance: float | None = None
-) -> dict[str, float | int | str | bool]:
+def summarise(shot: Shot, window: Window | None = None, tolerance: float | None = None) -> Results:
     """Results by name, in A and s unless the name says otherwise; docs/analysis.md lists them.
 
-    With no `window`, it is the settled part of the longest hold; a shot that has no hold, or that
-    failed, then gives only what needs no window. `tolerance` is the settling band in amperes.
+    Each required window and each hold has its own. The plain names are for `window`. By default
+    that is the first required window that lies in a hold, or else the settled part of the longest
+    hold; a shot that has no hold, or that failed, then gives only what needs no window.
+    `tolerance` is the settling band in amperes.
     """
     if not isinstance(shot, Shot):
         raise InputError(f"{shot!r} is not a Shot: give what load_shot returns")
-    results: dict[str, float | int | str | bool] = {
-        name: getattr(shot, name)
-        for name in ("ok", "fault", "error", "feedback_clips", "validation_clips", "simulated")
-    }
+    status = ("ok", "fault", "error", "missed", "feedback_clips", "validation_clips", "simulated")
+    results: Results = {name: getattr(shot, name) for name in status}
+    for number, row in enumerate(shot._required, 1):
+        results |= _prefixed(f"required_{number}_", _required_figures(shot, row))
     error = shot.tracking_error
     if (tracked := error[np.isfinite(error)]).size:
         results["tracking_peak"] = float(np.abs(tracked).max())
         results["tracking_rms"] = float(np.sqrt(np.mean(tracked**2)))
-    if not shot.ok and window is None:
+    if (shot.fault or shot.error or shot.overrun or not shot.complete) and window is None:
         return results
-    if hold := find_hold(shot.t, shot.setpoint):
+
+    holds = shot_holds(shot)
+    results["holds"] = len(holds)
+    by_length = sorted(enumerate(holds, 1), key=lambda each: each[1][0] - each[1][1])
+    for number, (start, end) in sorted(by_length[:_MOST_HOLDS]):
+        figures = {"start": start, "end": end} | _figures(shot, _settled_part((start, end)))
+        results |= _prefixed(f"hold_{number}_", figures)
+
+    hold, chosen = _chosen(shot, holds)
+    if hold:
         if tolerance is None:
             held = abs(shot.setpoint[shot.t.searchsorted(hold[0])])
             tolerance = max(_SETTLED_FRACTION * held, _SETTLED_VOLTS * shot.amps_per_volt)
         results["settling_time"] = settling_time(shot.t, error, tolerance, hold)
         results["settling_tolerance"] = float(tolerance)
-    if window is None:
-        try:
-            window = steady_window(shot.t, shot.setpoint)
-        except InputError:
-            return results
+    if (window := chosen if window is None else window) is None:
+        return results
+    figures = _figures(shot, window)
+    return results | {"window_start": window[0], "window_end": window[1]} | figures
+
+
+def shot_holds(shot: Shot) -> list[Window]:
+    return find_holds(shot.t, shot.setpoint, corrected=bool(shot.mains or shot.eddy_currents))
+
+
+def chosen_window(shot: Shot) -> Window | None:
+    """The window that `summarise` takes by default, or None if there is none."""
+    return _chosen(shot, shot_holds(shot))[1]
+
+
+def _chosen(shot: Shot, holds: list[Window]) -> tuple[Window | None, Window | None]:
+    """The hold that matters most, and the window in it."""
+    for row in shot._required:
+        for hold in holds:
+            start, end = max(row["start_time"], hold[0]), min(row["end_time"], hold[1])
+            # A hold's ends are found only to a few samples.
+            if end - start > 0.8 * (row["end_time"] - row["start_time"]):
+                with suppress(InputError):
+                    samples_in(shot.t, (start, end))
+                    return hold, (start, end)
+    if longest_hold := longest(holds):
+        return longest_hold, _settled_part(longest_hold)
+    with suppress(InputError):
+        return None, steady_window(shot.t, shot.setpoint)
+    return None, None
+
+
+def _figures(shot: Shot, window: Window) -> dict[str, float]:
     inside = samples_in(shot.t, window)
-    setpoint = float(shot.setpoint[inside].mean())
-    results |= {"window_start": window[0], "window_end": window[1], "setpoint": setpoint}
+    asked = shot.setpoint[inside]
+    setpoint = float(asked.mean())
+    results = {"setpoint": setpoint}
     for prefix, trace in (("", shot.current), ("validation_", shot.validation)):
         if trace is None:
             continue
         # The atoms do not see the part of the current that cancels the mains.
-        wanted = 0 if shot.mains is None else np.nan_to_num(shot.setpoint - setpoint)
-        mean, rms = window_statistics(shot.t, trace - wanted, window)
+        wanted = 0 if shot.mains is None else np.nan_to_num(asked - setpoint)
+        mean, rms = window_statistics(shot.t[inside], trace[inside] - wanted)
         figures = {"mean": mean, "rms": rms}
         if setpoint != 0 and mean != 0:
             figures["rms_ppm"] = rms / abs(mean) * 1e6
             figures["offset_ppm"] = (mean - setpoint) / setpoint * 1e6
-        if shot.calibration:
-            figures["mean_gauss"] = float(shot.calibration.gauss(mean))
-            figures["rms_gauss"] = rms * shot.per_amp("G")
-        results |= {prefix + name: value for name, value in figures.items()}
+        results |= _prefixed(prefix, figures | _in_gauss(shot, figures))
     return results
+
+
+def _required_figures(shot: Shot, row: dict[str, float]) -> dict[str, float]:
+    """As the worker found them, since no trace need have the window."""
+    results = {"start": row["start_time"], "end": row["end_time"], "met": not row["missed"]}
+    for prefix in ("", "validation_"):
+        if not math.isnan(row[f"{prefix}mean"]):
+            figures = {name: row[prefix + name] for name in ("error", "mean", "rms")}
+            results |= _prefixed(prefix, figures | _in_gauss(shot, figures))
+    return results
+
+
+def _in_gauss(shot: Shot, amps: dict[str, float]) -> dict[str, float]:
+    if shot.calibration is None:
+        return {}
+    gauss = {
+        "mean_gauss": float(shot.calibration.gauss(amps["mean"])),
+        "rms_gauss": amps["rms"] * shot.per_amp("G"),
+    }
+    if "error" in amps:
+        gauss["error_gauss"] = amps["error"] * shot.calibration.gauss_per_amp
+    return gauss
+
+
+def _prefixed(prefix: str, figures: dict[str, float]) -> dict[str, float]:
+    return {prefix + name: value for name, value in figures.items()}

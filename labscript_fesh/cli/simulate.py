@@ -68,7 +68,7 @@ def run(args: argparse.Namespace) -> int:
             print(f"fesh simulate: {name}: {problem}", file=sys.stderr)
         peak = f", peak {result.current.max():.4f} A" if len(result.t) else ""
         print(f"{name}: simulated on {each.port}: {len(result.t):,} samples{peak}")
-        for line in each.verdict.lines():
+        for line in [*each.report.lines(), *each.notes]:
             print(f"  {line}")
     print(f"Saved {args.out}")
     if args.plot is not None:

@@ -86,8 +86,8 @@ class _Tally:
 
 def judge(requirement: Requirement, result: Result, program: Program) -> Finding:
     period = program.settings.sample_period
-    # A later row's set-point already leans towards whatever follows the window.
-    start, end = requirement.start_time - _ROUNDING, requirement.times[-1] + _ROUNDING
+    # The set-point of a row outside the window's own samples leans towards what is beside it.
+    start, end = requirement.times[0] - _ROUNDING, requirement.times[-1] + _ROUNDING
     rows = slice(*np.searchsorted(result.t, [start, end]))
     samples = rows.stop - rows.start if result.counts is None else int(result.counts[rows].sum())
     decimation = max(min(requirement.decimation, samples), 1)

@@ -150,10 +150,10 @@ class _Comparison:
     def span(self, call: RequireCall) -> tuple[int, int]:
         """The window's first sample and its last."""
         first, stop = (self._samples_before(t - _EDGE) for t in (call.start_time, call.end_time))
-        if stop - first < 2:
+        if stop - first < 3:
             raise InputError(
-                f"{call} has fewer than two samples to judge: make it at least "
-                f"{3e6 * self._settings.sample_period:.0f} us long"
+                f"{call} has fewer than three samples to judge: make it at least "
+                f"{4e6 * self._settings.sample_period:.0f} us long"
             )
         return first, stop - 1
 

@@ -1,6 +1,7 @@
 """`/devices/<servo>`: what the compiler leaves for the worker."""
 
 import json
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
@@ -8,6 +9,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gateware_amaranth.interface.records import Drive
 from gateware_amaranth.interface.registers import CHANNEL_COUNTS
@@ -85,14 +87,28 @@ def write_device(
                 **{name: getattr(program, name) for name in _DESCRIBED},
             }
         )
+        group.attrs["checksum"] = _checksum(program)
         options = COMPRESSION if len(program.words) > _COMPRESSED_WORDS else {}
         group.create_dataset("program", data=program.words, **options)
         group["gain_table"] = program.gain_table
         if program.mains is not None:
             group["mains_table"] = program.mains
         if program.requirements:
-            tables = [(it.times, it.plan_error, it.tolerance) for it in program.requirements]
-            group["requirement_table"] = np.concatenate(list(map(np.column_stack, tables)))
+            group["requirement_table"] = np.concatenate(list(map(_table, program.requirements)))
+
+
+def _checksum(program: Program) -> int:
+    """HDF5 has none of its own, and a damaged table would be played as it is."""
+    checksum = zlib.crc32(program.words.tobytes() + program.gain_table.tobytes())
+    if program.mains is not None:
+        checksum = zlib.crc32(program.mains.tobytes(), checksum)
+    for each in program.requirements:
+        checksum = zlib.crc32(_table(each).tobytes(), checksum)
+    return checksum
+
+
+def _table(requirement: Requirement) -> NDArray[np.float64]:
+    return np.column_stack([requirement.times, requirement.plan_error, requirement.tolerance])
 
 
 def _describe(requirement: Requirement) -> dict[str, Any]:
@@ -158,6 +174,8 @@ def _program(settings: CoilSettings, described: Mapping[str, Any], group: Any) -
         requirements=tuple(_requirements(described.get("requirements", []), group)),
         **{name: described[name] for name in _DESCRIBED if name in described},
     )
+    if group.attrs.get("checksum") not in (None, _checksum(program)):
+        raise ValueError("its tables do not match their checksum")
     if "start_current" in described or not program.settings.hold_after_shot:
         return program
     # Format 1 does not say, but a held coil whose shot starts with it on is meant to be there.

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..program import Program
-from ..program.wire.playback import Playback
+from ..program.wire.playback import Playback, window_rows
 from ..record.result import Finding, Result, Samples
 from ..record.verdict import culprit
 from .columns import Packed, write_attributes, write_columns
@@ -36,8 +36,6 @@ _STATUS = (
     "simulated",
     "missed",
 )
-#: Half of labscript's time step, so that a sample on a window's edge falls on the right side.
-_EDGE = 0.5e-10
 #: Seconds between rounds of compression, and the rows that make a trace worth them.
 _INTERVAL, _LONG = 0.03, 4096
 
@@ -87,7 +85,9 @@ class Saver:
             if channel not in self._long:
                 self._long[channel] = list(_long_windows(*self._shot[channel]))
             for window, expected in self._long[channel]:
-                for name, _, columns in _traces(window, samples, _arrays(samples)):
+                for name, _, columns in _traces(
+                    self.programs[channel], window, samples, _arrays(samples)
+                ):
                     self._packed.setdefault(name, Packed(expected)).extend(columns)
         self._due = time.monotonic() + _INTERVAL
 
@@ -124,10 +124,9 @@ class Saver:
             arrays = _arrays(result)
             if fields and channel in fields:
                 arrays["field"] = fields[channel](result)
-            for window in _saved_windows(
-                coil.name, windows, failed is not None or bool(result.missed)
-            ):
-                for name, unit, columns in _traces(window, result, arrays):
+            bad = failed is not None or bool(result.missed)
+            for window in _saved_windows(coil.name, windows, bad):
+                for name, unit, columns in _traces(program, window, result, arrays):
                     # After a trip, the history changes rows that were compressed already.
                     packed = self._packed.get(name) if failed is None else None
                     write_attributes(
@@ -181,10 +180,10 @@ def _long_windows(
 
 
 def _traces(
-    window: Window, samples: Samples, arrays: Mapping[str, NDArray[np.float64]]
+    program: Program, window: Window, samples: Samples, arrays: Mapping[str, NDArray[np.float64]]
 ) -> Iterator[tuple[str, str, dict[str, NDArray[np.float64]]]]:
     """Each dataset's name, unit and columns."""
-    rows = slice(*np.searchsorted(samples.t, [window.start_time - _EDGE, window.end_time - _EDGE]))
+    rows = window_rows(program, samples.t, window.start_time, window.end_time)
     counts = None if samples.counts is None else samples.counts[rows]
     t = _averaged(samples.t[rows], counts, window.decimation)
     for name, values in arrays.items():

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from ..analysis.plots import titled
 from ..errors import InputError
 from ..files import replacing
-from .simulation import Run
+from ..outline import outline
+from .simulation import CoilRun
 
 #: A longer trace is drawn as the extremes of this many stretches.
 _POINTS = 4000
@@ -24,9 +25,10 @@ def check_format(path: Path) -> None:
         raise InputError(f"--plot {path}: give a file that ends in .png, .pdf or .svg")
 
 
-def draw(path: Path, title: str, runs: Sequence[Run]) -> None:
+def draw(path: Path, title: str, runs: Sequence[CoilRun]) -> None:
     figure = Figure(figsize=(2 + 6 * len(runs), 9))
-    titled(figure, title, True, sorted({run.result.error for run in runs if run.result.error}))
+    problems = {run.result.error or run.result.missed for run in runs}
+    titled(figure, title, True, sorted(problems - {""}))
     columns = figure.subplots(4, len(runs), squeeze=False, height_ratios=[3, 2, 2, 3]).T
     for run, column in zip(runs, columns, strict=True):
         _column(run, *column)
@@ -36,24 +38,27 @@ def draw(path: Path, title: str, runs: Sequence[Run]) -> None:
         figure.savefig(draft, dpi=100)
 
 
-def _column(run: Run, current: Any, error: Any, gate: Any, close: Any) -> None:
-    t, worst = run.result.t, run.verdict.worst
+def _column(run: CoilRun, current: Any, error: Any, gate: Any, close: Any) -> None:
+    t, worst = run.result.t, run.report.worst
     current.set_title(run.coil, loc="left", parse_math=False)
     _currents(current, run, slice(None))
     current.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderpad=0)
-    _line(error, t, run.verdict.error, color="C3")
+    _line(error, t, run.report.error, color="C3")
     _line(gate, t, run.result.gate, color="C2")
     for axes, label in ((error, "Error against\nthe script (A)"), (gate, "Gate (V)")):
         axes.sharex(current)
         axes.set_ylabel(label)
     for axes in (current, error):
+        for each in run.result.findings:
+            colour = "C3" if each.missed else "C2"
+            axes.axvspan(each.start_time, each.end_time, color=colour, alpha=0.15, linewidth=0)
         axes.tick_params(labelbottom=False)
     gate.set_xlabel("Time (s)")
     if worst is None:
         close.set_axis_off()
         return
-    error.plot(t[worst], run.verdict.error[worst], "o", color="black", fillstyle="none")
-    landings = (each for each in run.verdict.landings if 0 <= t[worst] - each.start < _BEFORE)
+    error.plot(t[worst], run.report.error[worst], "o", color="black", fillstyle="none")
+    landings = (each for each in run.report.landings if 0 <= t[worst] - each.start < _BEFORE)
     slow = max((each.settling_time for each in landings), default=0)
     after = _AFTER + (slow if np.isfinite(slow) else 0)
     _currents(close, run, slice(*np.searchsorted(t, [t[worst] - _BEFORE, t[worst] + after])))
@@ -62,7 +67,7 @@ def _column(run: Run, current: Any, error: Any, gate: Any, close: Any) -> None:
     close.ticklabel_format(useOffset=False)
 
 
-def _currents(axes: Any, run: Run, rows: slice) -> None:
+def _currents(axes: Any, run: CoilRun, rows: slice) -> None:
     t = run.result.t[rows]
     _line(axes, t, run.asked[rows], color="0.7", linewidth=3, label="script")
     _line(axes, t, run.result.current[rows], color="C0", label="current")
@@ -73,15 +78,4 @@ def _currents(axes: Any, run: Run, rows: slice) -> None:
 
 
 def _line(axes: Any, t: Any, values: Any, linewidth: float = 1.2, **style: Any) -> None:
-    if len(t) > 2:
-        # Nothing is drawn between two windows.
-        steps = np.diff(t)
-        neighbours = np.maximum(np.append(steps[1:], 0), np.append(0, steps[:-1]))
-        gaps = np.flatnonzero(steps > 3 * neighbours) + 1
-        t, values = np.insert(t, gaps, t[gaps]), np.insert(values, gaps, np.nan)
-    if len(t) > 2 * _POINTS:
-        starts = np.linspace(0, len(t), _POINTS, endpoint=False).astype(int)
-        starts = np.union1d(starts, np.flatnonzero(np.diff(np.isnan(values))) + 1)
-        extremes = [pick.reduceat(values, starts) for pick in (np.minimum, np.maximum)]
-        t, values = np.repeat(t[starts], 2), np.column_stack(extremes).ravel()
-    axes.plot(t, values, linewidth=linewidth, **style)
+    axes.plot(*outline(t, values, _POINTS), linewidth=linewidth, **style)

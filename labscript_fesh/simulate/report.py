@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
-#: A current has settled once it stays within this share of its change, or this many amperes.
-_SETTLED_SHARE, _SETTLED_AMPS = 0.01, 0.01
+#: A current has settled once it stays within this fraction of its change, or this many amperes.
+_SETTLED_FRACTION, _SETTLED_AMPS = 0.01, 0.01
 
 
 class Landing(NamedTuple):
@@ -25,15 +25,15 @@ class Landing(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Verdict:
+class ErrorReport:
     t: Array
-    #: The current less what the script asked for. NaN while off or in open loop.
+    #: The current less what the script asked for. NaN where the script asked for no current.
     error: Array
     landings: list[Landing]
 
     @classmethod
-    def of(cls, t: Array, current: Array, asked: Array, closed: NDArray[np.bool_]) -> "Verdict":
-        error = np.where(closed, current - asked, np.nan)
+    def of(cls, t: Array, current: Array, asked: Array, judged: NDArray[np.bool_]) -> "ErrorReport":
+        error = np.where(judged, current - asked, np.nan)
         still = np.concatenate([[False], asked[1:] == asked[:-1], [False]])
         holds = np.flatnonzero(np.diff(still)).reshape(-1, 2) + [0, 1]
         landings, origin = [], 0
@@ -79,7 +79,7 @@ class Verdict:
 
 
 def _landing(t: Array, past: Array, change: float) -> Landing:
-    outside = np.flatnonzero(np.abs(past) > max(_SETTLED_SHARE * change, _SETTLED_AMPS))
+    outside = np.flatnonzero(np.abs(past) > max(_SETTLED_FRACTION * change, _SETTLED_AMPS))
     settled = np.append(t, np.inf)[outside[-1] + 1] if len(outside) else t[0]
     return Landing(t[0], change, max(past.max(), 0), t[past.argmax()], settled - t[0])
 

@@ -2,7 +2,7 @@
 
 import tempfile
 import traceback
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,10 +21,14 @@ from ..driver import Controller, Result
 from ..driver.link.port import READ_TIMEOUT
 from ..errors import FeshError, InputError
 from ..files import replacing
-from ..labscript_devices import script_of
+from ..labscript_devices import FeshbachServo, script_of
+from ..program import Program
+from ..program.timeline import scripted_of
+from ..script.coil_script import CoilScript
+from ..script.requirements import asks_for_negative
 from ..virtual.options import Options
 from ..virtual.protocol_virtual import Serial
-from .report import Array, Verdict
+from .report import Array, ErrorReport
 from .runner import compile_script
 from .stand_in import StandIn
 
@@ -32,7 +36,7 @@ from .stand_in import StandIn
 _TRIGGER_MARGIN = 1.0
 
 
-class Run(NamedTuple):
+class CoilRun(NamedTuple):
     """One coil's part in a simulated shot. The arrays have a row for each of the result's."""
 
     servo: str
@@ -43,12 +47,14 @@ class Run(NamedTuple):
     #: than the coil's own.
     asked: Array
     field_amps: Array | None
-    verdict: Verdict
+    report: ErrorReport
+    #: What it says of negative currents, of the requirements that were met, and of the heat.
+    notes: list[str]
 
 
 def simulate(
     script: Path, out: Path, port: str | None, shot_globals: Mapping[str, Any]
-) -> list[Run]:
+) -> list[CoilRun]:
     """Write the shot file `out`. `port` replaces every servo's, and otherwise only real ones go."""
     if port is not None:
         Options.from_url(port)  # It refuses all but the virtual rig.
@@ -65,22 +71,22 @@ def simulate(
             file.attrs["fesh_simulate"] = True
         if not names:
             raise InputError(f"{script} has no FeshbachServo in its connection table")
-        return [run for name in names for run in _run(shot, name, devices, port)]
+        return [run for name in names for run in _run(shot, devices[name], port)]
 
 
-def _run(shot: Path, servo: str, devices: Mapping[str, Any], port: str | None) -> list[Run]:
+def _run(shot: Path, servo: FeshbachServo, port: str | None) -> list[CoilRun]:
     """The file stays closed while the rig runs: labscript's lock on it lapses after 45 s."""
     with h5py.File(shot, "r") as file:
-        saver = shot_file.Saver(file, servo)
+        saver = shot_file.Saver(file, servo.name)
     coils, programs = saver.coils, saver.programs
     if not coils:
         return []
-    bench = StandIn(devices[servo].com_port, port, coils)
+    by_name = {coil.name: script_of(coil) for coil in servo.child_devices}
+    scripts = {channel: by_name[coil.name] for channel, coil in coils.items()}
+    bench = StandIn(servo.com_port, port, coils)
     with tempfile.TemporaryDirectory() as folder:
         line = Serial(bench.url(Path(folder)), timeout=READ_TIMEOUT)
-        bench.attach(
-            line.rig, {n: script_of(devices[coil.name]) for n, coil in coils.items()}, programs
-        )
+        bench.attach(line.rig, scripts, programs)
         with Controller(line) as controller:
             controller.upload({n: bench.rewired(program) for n, program in programs.items()})
             controller.arm()
@@ -88,33 +94,59 @@ def _run(shot: Path, servo: str, devices: Mapping[str, Any], port: str | None) -
 
     runs, fields = [], {}
     for channel, coil in coils.items():
-        result = results[channel]
-        seen = bench.field_amps(line.rig, channel, programs[channel], result)
+        result, program = results[channel], programs[channel]
+        seen = bench.field_amps(line.rig, channel, program, result)
         if seen is not None and coil.calibration is not None:
             gauss = coil.calibration.gauss(seen)
             fields[channel] = lambda _, gauss=gauss: gauss
         # After the stop or a trip, the controller ramps down by itself.
-        end = devices[servo].stop_time if result.fault_time is None else result.fault_time
-        asked = np.where(
-            result.t <= end, _asked(script_of(devices[coil.name]).timeline, result), np.nan
-        )
+        end = servo.stop_time if result.fault_time is None else result.fault_time
+        asked = np.where(result.t <= end, _asked(scripts[channel], program, result), np.nan)
         # With eddy currents to cancel, the current overshoots on purpose.
-        judged = seen if coil.eddy_currents and seen is not None else result.current
-        verdict = Verdict.of(result.t, judged, asked, result.drive == Drive.CURRENT)
-        runs.append(Run(servo, coil.name, bench.port, result, asked, seen, verdict))
+        amps = seen if coil.eddy_currents and seen is not None else result.current
+        report = ErrorReport.of(
+            result.t, amps, asked, (result.drive == Drive.CURRENT) | (asked < 0)
+        )
+        notes = [*_reversal(scripts[channel], program), *_met(program, result)]
+        notes += bench.heat(line.rig, channel, program, result)
+        runs.append(CoilRun(servo.name, coil.name, bench.port, result, asked, seen, report, notes))
     with h5py.File(shot, "r+") as file:
         saver.save(file, results, fields)
     return runs
 
 
-def _asked(timeline: Any, result: Result) -> Array:
+def _asked(script: CoilScript, program: Program, result: Result) -> Array:
     """The script's current for each row. A row that is a mean gets the script's mean."""
-    if result.counts is None:
-        return np.asarray(timeline.scripted(result.t))
-    shares = (np.arange(8) - 3.5) / 8
-    spans = (result.counts - 1) * result.sample_period
-    parts = np.array([timeline.scripted(result.t + share * spans) for share in shares])
+    period, starts = program.settings.sample_period, np.array(program.section_starts)
+    t = result.t[None, :]
+    if result.counts is not None:
+        t = t + (np.arange(8)[:, None] - 3.5) / 8 * (result.counts - 1) * period
+    # The loop's steps fall between the script's samples.
+    late = (t - starts[np.maximum(np.searchsorted(starts, t) - 1, 0)] + 1e-12) % period
+    signed = asks_for_negative(program.settings)
+    around = scripted_of(script.timeline).at([t - late + n * period for n in range(-1, 3)], signed)
+    earlier, change, later = np.abs(np.diff(around, axis=0))
+    # A step has no values in between, and counts from the loop step that takes it.
+    is_smooth = change <= 2 * np.fmax(earlier, later)
+    parts = around[2] - np.where(is_smooth, (around[2] - around[1]) * (1 - late / period), 0)
     return np.where(np.ptp(parts, axis=0) == 0, parts[0], parts.mean(axis=0))
+
+
+def _reversal(script: CoilScript, program: Program) -> Iterator[str]:
+    """The coil is off then, and so the record need not show it."""
+    if asks_for_negative(program.settings):
+        pieces = scripted_of(script.timeline).pieces(signed=True)
+        lowest = min(each.value[each.drive != Drive.GATE].min(initial=0) for each in pieces)
+        if lowest < -program.settings.amps_per_code:
+            yield f"the script goes down to {lowest:.4g} A, and the coil is off for all below 0 A"
+
+
+def _met(program: Program, result: Result) -> Iterator[str]:
+    for requirement, finding in zip(program.requirements, result.findings, strict=True):
+        if not finding.missed:
+            amps = np.nanmax(np.abs([finding.error, finding.validation_error]))
+            size = min(amps / requirement.tolerance.min(), 1) * requirement.within
+            yield f"{requirement}: met, within {size:.3g} {requirement.unit}"
 
 
 def _check_replaceable(out: Path) -> None:

@@ -1,7 +1,8 @@
 """The virtual rig, set up to stand in for the bench that a shot was written for."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,12 +10,14 @@ from urllib.parse import quote
 
 import numpy as np
 
+from gateware_amaranth.interface.records import Kind
 from gateware_amaranth.interface.registers import CHANNEL_COUNTS
 
 from ..coil.gains import as_schedule, model_of
 from ..coil.mosfets import CoilModel
 from ..driver import Result
 from ..program import Program
+from ..program.wire.playback import Playback
 from ..script.coil_script import CoilScript
 from ..script.lines import SwitchLine
 from ..shot_file import CoilDescription
@@ -22,7 +25,14 @@ from ..virtual.options import SCHEME, Options
 from ..virtual.plant.dynamics import FULL_GATE
 from ..virtual.plant.parameters import PARAMETERS
 from ..virtual.rig import Rig
+from ..virtual.truth import Window
+from .heat import UNKNOWN, Circuit, Heat, described_circuit
 from .report import Array
+
+#: Seconds of a hold whose true current is kept whole. More would only fill the memory.
+_LONG_HOLD = 12.0
+#: Amperes that are only leakage.
+_NO_CURRENT = 1e-3
 
 
 class StandIn:
@@ -47,12 +57,11 @@ class StandIn:
             "coils": next(count for count in CHANNEL_COUNTS if count > max(coils)),
         }
         cancelling = next((coil for coil in coils.values() if coil.mains), None)
-        if cancelling or options.mains:
-            wanted["line"] = (
-                cancelling and cancelling.mains and cancelling.mains.line_frequency
-            ) or 50
-        if cancelling and cancelling.mains and self._as_tuned:
-            mains, calibration = cancelling.mains, cancelling.calibration
+        mains = cancelling.mains if cancelling else None
+        if mains or options.mains:
+            wanted["line"] = (mains and mains.line_frequency) or 50
+        if cancelling and mains and self._as_tuned:
+            calibration = cancelling.calibration
             if calibration is not None:
                 mains = mains.converted("G", calibration.gauss_per_amp)
             mains.save(wanted.setdefault("mains", folder / "mains.csv"))
@@ -75,12 +84,24 @@ class StandIn:
     def attach(
         self, rig: Rig, scripts: Mapping[int, CoilScript], programs: Mapping[int, Program]
     ) -> None:
-        """Have the rig work each `CoilCurrent`'s series switches, and keep what a field needs."""
-        if self._has_field:
-            rig.watch()
+        """Have the rig work each coil's series switches, and keep the true currents."""
+        rig.watch(None if self._has_field else _eventful(programs.values()))
         for channel, script in scripts.items():
             if script.series_switches and channel < len(rig.plants):
                 rig.switch_at(channel, _switchings(script.series_switches, programs[channel]))
+
+    def heat(self, rig: Rig, channel: int, program: Program, result: Result) -> list[str]:
+        """In words. The volts are the rig's only if the user chose that rig's coil."""
+        truth, options = rig.truth(channel), self._options
+        if options.kind == "rc" or len(truth.t) < 3 or not (truth.current > _NO_CURRENT).any():
+            return []
+        circuit = described_circuit(self._coils[channel])
+        if options.kind == "coil" and (
+            not self._real or options.plant or options.supply is not None
+        ):
+            plant = rig.plants[channel].parameters[0]
+            circuit = Circuit(*(float(plant[name]) for name in Circuit._fields))
+        return [UNKNOWN] if circuit is None else [*Heat.of(truth, circuit, program, result).lines()]
 
     def field_amps(self, rig: Rig, channel: int, program: Program, result: Result) -> Array | None:
         """For each row, the steady current that would give the field which the atoms then saw."""
@@ -109,6 +130,30 @@ class StandIn:
         with np.errstate(invalid="ignore"):
             means = (np.interp(last, ends, sums) - np.interp(first, ends, sums)) / (last - first)
         return amps[0] + np.where(last > first, means, amps[-1] - amps[0])
+
+
+def _eventful(programs: Iterable[Program]) -> list[Window]:
+    """All of a shot, but of a stretch in which nothing changes for long only a moment a second."""
+    changes: dict[int, list[Array]] = defaultdict(list)
+    for program in programs:
+        for number, section in enumerate(Playback(program).sections):
+            edges = section.edges * program.settings.sample_period
+            holds = np.array([segment.kind == Kind.HOLD for segment in section.segments])
+            changes[number].append(
+                np.column_stack([edges[:-1], np.where(holds, edges[:-1], edges[1:])])
+            )
+            changes[number].append(np.array([[edges[-1], np.inf]]))
+    windows = []
+    for number, parts in changes.items():
+        start = reached = 0.0
+        for first, last in sorted(np.concatenate(parts).tolist()):
+            if first > reached + _LONG_HOLD:
+                windows.append((number, start, reached + _LONG_HOLD))
+                windows += [(number, t, t) for t in np.arange(reached + _LONG_HOLD, first).tolist()]
+                start = first
+            reached = max(reached, last)
+        windows.append((number, start, np.inf))
+    return windows
 
 
 def _switchings(lines: Sequence[SwitchLine], program: Program) -> list[tuple[int, float, bool]]:

@@ -14,15 +14,16 @@ from matplotlib.image import imread
 
 from labscript_fesh.cli import main
 from labscript_fesh.driver import Controller
-from labscript_fesh.simulate.report import Verdict
+from labscript_fesh.simulate.report import ErrorReport
 from tests.script.shots import EXAMPLES
 
-TABLE = f"""\
+TABLE = """\
 from labscript import *
+from labscript_utils.unitconversions import *
 from tests.script.shots import *
 card = DummyIntermediateDevice('card', DummyPseudoclock('clock').clockline)
 servo = FeshbachServo('servo', card, 'do0', com_port='COM7')
-CoilCurrent('coil', servo, 'ch0', (0, 200), gains={str(EXAMPLES / "gains.csv")!r}, **options)
+CoilCurrent('coil', servo, 'ch0', (0, 200), gains=(GAINS := EXAMPLES / 'gains.csv'), **options)
 start()
 """
 PULSE = "coil.minjerk_ramp(0, 0.1, 0, 100)\nstop(0.2)\n"
@@ -118,7 +119,7 @@ def test_a_failed_shot_exits_non_zero_and_is_still_saved(tmp_path, out, capsys, 
 @pytest.mark.parametrize(
     "body, words",
     [
-        ("coil.constant(0.1, 201)", "shot.py, line 8: coil: the constant at t = 0.1 s"),
+        ("coil.constant(0.1, 201)", "shot.py, line 9: coil: the constant at t = 0.1 s"),
         ("stop(hold)", "'hold' is not defined. If it is a runmanager global, give --global"),
         ("stop(", "SyntaxError"),
         ("raise SystemExit(0)", "exits before its end"),
@@ -173,18 +174,18 @@ def test_the_report_gives_the_error_and_the_overshoot_that_the_saved_trace_has(
     assert np.ptp(imread(picture)[..., :3], axis=2).max() > 0.5
 
 
-def test_a_verdict_on_currents_with_known_faults():
+def test_a_report_on_currents_with_known_faults():
     t = np.arange(400) * 1e-3
     asked = np.repeat([10.0, 300, 200, 100], [100, 2, 198, 100])
     # It is still on its way up to 300 A when 200 A is asked for, and that is no overshoot.
     current = np.interp(t, [0.099, 0.11, 0.299, 0.305, 0.311], [10, 200, 200, 97, 100])
-    verdict = Verdict.of(t, current, asked, t < 0.39)
-    assert [each.overshoot for each in verdict.landings] == pytest.approx([0, 0, 3], abs=1e-9)
-    assert verdict.landings[-1].overshoot_time == pytest.approx(0.305)
-    assert verdict.landings[1].settling_time == pytest.approx(0.008)
-    assert verdict.worst == 100
-    assert "the hold at t = 0.10000 s ends before the current has settled" in verdict.lines()
-    assert Verdict.of(t, current, asked, t < 0).lines() == []
+    report = ErrorReport.of(t, current, asked, t < 0.39)
+    assert [each.overshoot for each in report.landings] == pytest.approx([0, 0, 3], abs=1e-9)
+    assert report.landings[-1].overshoot_time == pytest.approx(0.305)
+    assert report.landings[1].settling_time == pytest.approx(0.008)
+    assert report.worst == 100
+    assert "the hold at t = 0.10000 s ends before the current has settled" in report.lines()
+    assert ErrorReport.of(t, current, asked, t < 0).lines() == []
 
 
 @pytest.mark.parametrize(
@@ -214,7 +215,7 @@ def test_a_step_returns_the_time_after_which_it_has_settled(tmp_path, out):
 
 
 def test_the_file_is_closed_while_the_rig_runs_at_its_own_pace(tmp_path, out, monkeypatch):
-    finish, seen = Controller.finish, []
+    finish, seen = Controller.finish_each, []
 
     def watched(controller, **options):
         files = h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE)
@@ -222,7 +223,7 @@ def test_the_file_is_closed_while_the_rig_runs_at_its_own_pace(tmp_path, out, mo
         seen.append(controller._link.port.rig.options.pace)
         return finish(controller, **options)
 
-    monkeypatch.setattr(Controller, "finish", watched)
+    monkeypatch.setattr(Controller, "finish_each", watched)
     script = written(tmp_path, "stop(0.01)")
     assert simulate(script, out) == simulate(script, out, "--port", "virtual://coil?pace=fast") == 0
     assert seen == [[], "stepped", [], "fast"]
@@ -258,7 +259,7 @@ def test_the_two_coil_example(out, capsys):
 
 def test_the_rig_gets_enough_coils_each_with_its_own_wiring(tmp_path, out):
     script = written(tmp_path, f"third.minjerk_ramp(0, 0.05, 0, 30)\n{PULSE}")
-    third = "CoilCurrent('third', servo, 'ch2', (0, 40), gains=coil._gains, amps_per_volt=120)"
+    third = "CoilCurrent('third', servo, 'ch2', (0, 40), gains=GAINS, amps_per_volt=120)"
     script.write_text(script.read_text().replace("start()", f"{third}\nstart()"))
     assert simulate(script, out) == 0
     for name, amps in (("coil", 100), ("third", 30)):

@@ -11,9 +11,15 @@ from labscript_fesh.analysis import load_shot
 from labscript_fesh.coil.eddy import EddyCurrents
 from labscript_fesh.coil.mains import Mains
 from labscript_fesh.program.wire.playback import Playback
-from tests.bench import Bench, plant_file, url
+from tests.bench import TS, Bench, plant_file, url
 
 QUIET = url(noise=0)
+
+
+def judged_rows(result, start, end):
+    """Those between the first and the last of the program's samples in the window."""
+    first, last = np.ceil(np.array([start, end]) / TS - 1e-6) - [0, 1]
+    return (result.t >= first * TS) & (result.t <= last * TS)
 
 
 def probe(lab, within, units=None, amps=100, port=QUIET, decimation=1, **options):
@@ -26,10 +32,10 @@ def probe(lab, within, units=None, amps=100, port=QUIET, decimation=1, **options
     return lab.run(port)
 
 
-@pytest.mark.parametrize("decimation", [1, 7, 100, 312])
+@pytest.mark.parametrize("decimation", [1, 7, 100, 300])
 def test_the_tolerance_is_the_worst_point_of_the_record(lab, decimation):
     result = probe(lab, 1.0, port=url(noise=5), decimation=decimation)
-    rows = (result.t >= 0.03) & (result.t < 0.04 - 1e-5)
+    rows = judged_rows(result, 0.03, 0.04)
     whole = rows.sum() // decimation * decimation
     errors = [
         (trace[rows][:whole] - 100).reshape(-1, decimation).mean(axis=1)
@@ -96,7 +102,7 @@ def test_a_step_that_is_on_its_plan_but_has_not_landed_misses(lab, lateness, mis
     coil.require(start, 0.04, 5, decimation=decimation)
     lab.stop(0.041)
     result = lab.run(QUIET)
-    rows = (result.t >= start) & (result.t < 0.04)
+    rows = judged_rows(result, start, 0.04)
     assert np.abs(result.current - result.setpoint)[rows].max() < 5
     assert bool(result.missed) == missed
     if missed:
@@ -240,7 +246,7 @@ def test_a_long_window_has_a_short_table(lab):
         (lambda coil: coil.require(0.01, 0.02, np.nan), "give a finite number"),
         (lambda coil: coil.require(0.01, 0.02, 1, "G"), "give the coil a field_calibration"),
         (lambda coil: coil.require(0.01, 0.02, 1, decimation=400), "1 to its 312 samples"),
-        (lambda coil: coil.require(0.01, 0.01001, 1), "at least 96 us long"),
+        (lambda coil: coil.require(0.01, 0.01001, 1), "at least 128 us long"),
         (lambda coil: coil.require(0.01, 0.2, 1), "not within the shot"),
         (lambda coil: coil.require(0.01, 0.06, 1), r"line \d+\) covers t = 0.05.* open loop"),
     ],

@@ -21,6 +21,12 @@ def pulse(coil):
     coil.off(0.2)
 
 
+def assert_follows_samples(t, first):
+    """Each loop step comes less than a period before its sample of the program."""
+    early = (first + np.arange(len(t))) * 32e-6 - t
+    assert -1e-12 < early[0] < 32e-6 and np.ptp(early) < 1e-12
+
+
 def test_with_no_window_the_on_time_and_the_decay_are_saved_under_the_coils_name(lab, coil):
     pulse(coil)
     lab.stop(0.3)
@@ -32,7 +38,7 @@ def test_with_no_window_the_on_time_and_the_decay_are_saved_under_the_coils_name
             trace = file[f"data/traces/coil{suffix}"]
             assert trace.dtype == [("t", "f8"), ("values", "f8")]
             assert dict(trace.attrs) == {"servo": "servo", "units": unit}
-            assert trace["t"] == pytest.approx((313 + np.arange(len(trace))) * 32e-6, abs=1e-12)
+            assert_follows_samples(trace["t"], 313)
             assert np.array_equal(trace["values"], values)
         status = dict(file["data/servo"].attrs)
     assert 0.2 < result.t[-1] < 0.23 and abs(result.current[-1]) < 0.01
@@ -53,7 +59,8 @@ def test_windows_may_overlap_lie_where_the_coil_is_off_and_average(lab, coil):
     with lab.open() as file:
         traces = {name: dataset[()] for name, dataset in file["data/traces"].items()}
     assert len(traces) == 9 and "full_validation" not in traces
-    assert traces["full"]["t"] == pytest.approx(np.arange(1000, 2000) * 32e-6, abs=1e-12)
+    assert len(traces["full"]) == 1000
+    assert_follows_samples(traces["full"]["t"], 1000)
     for field in ("t", "values"):
         means = [traces["full"][field][k : k + 30].mean() for k in range(0, 990, 30)]
         assert traces["mean µ"][field] == pytest.approx(means, rel=1e-12)
@@ -67,7 +74,7 @@ def test_a_wait_leaves_the_traces_on_the_scripts_time_and_is_saved_apart(lab, co
     lab.run("virtual://coil?wait=0.05")
     with lab.open() as file:
         t = file["data/traces/coil"]["t"]
-        assert np.diff(t).min() > 0 and np.diff(t).max() < 64e-6 and 0.2 < t[-1] < 0.23
+        assert np.diff(t).min() > 0 and np.diff(t).max() < 96e-6 and 0.2 < t[-1] < 0.23
         held = file["data/servo/waits/0"]
         assert (held.attrs["label"], held.attrs["time"]) == ("line", 0.15)
         assert file["data/servo"].attrs["wait_lengths"] == pytest.approx([0.05], abs=2e-4)
@@ -110,6 +117,9 @@ def test_a_newer_a_damaged_and_a_foreign_file_are_refused(lab, coil):
         # As a tool that rewrites attributes may leave it.
         group.attrs["coil"] = np.bytes_(group.attrs["coil"])
         assert shot_file.read_coil(file, "servo").name == "coil"
+        group["gain_table"][3, 2] += 1
+        with pytest.raises(InputError, match="shot.h5 is damaged .*checksum"):
+            shot_file.read_program(file, "servo")
         del group["program"]
         with pytest.raises(InputError, match="is damaged"):
             shot_file.read_program(file, "servo")
@@ -211,7 +221,9 @@ def test_any_windows_are_the_means_of_the_full_rate_samples(tmp_path, seed):
     whole = save(tmp_path / "a.h5", {0: recorded(50, [])}, {}, url, False)[0]["c0"][0]
     traces, _ = save(tmp_path / "b.h5", {0: recorded(50, windows)}, {0: windows}, url, False)
     for label, start, end, decimation in windows:
-        rows = whole[(whole["t"] > start - 1e-10) & (whole["t"] < end - 1e-10)]
+        # Each loop step belongs to the program's sample that follows it.
+        sample = np.ceil(whole["t"] / 32e-6 - 1e-6) * 32e-6
+        rows = whole[(sample > start - 1e-10) & (sample < end - 1e-10)]
         points = rows[: len(rows) // decimation * decimation].reshape(-1, decimation)
         for field in ("t", "values"):
             means = points[field].mean(axis=1)
