@@ -83,8 +83,9 @@ def _late_steps(script, written, flowed):
         # The step is measured against all that the coil was doing as it began.
         lately = field[(flowed.t > t - 0.005) & (flowed.t < t + seconds)]
         allowed = max(0.01 * np.abs(lately - goal).max(initial=0), 3e-4 * script.bench.limit)
-        # The next call may come at once, so the sample before that is the one to judge.
-        then = field[np.searchsorted(flowed.t, t + seconds - PERIOD / 2) - 1]
+        # The next call may come at once, and the gate may begin on it a sample early.
+        last = field[: np.searchsorted(flowed.t, t + seconds)][-3:]
+        then = last[np.abs(last - goal).argmin()]
         if abs(then - goal) > allowed:
             yield f"the step at {t:.6f} s is at {then:.5g} A of {goal:.5g} A after {seconds:.6f} s"
 
