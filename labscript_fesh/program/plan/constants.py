@@ -16,6 +16,9 @@ SUDDEN_TIME, SUDDEN_SAMPLES = 150e-6, 2
 #: A change within a waveform is a step if it is this many times larger than this many changes on
 #: either side of it. With fewer neighbours, a noise waveform would be full of steps.
 EDGE_RATIO, EDGE_NEIGHBOURS = 3.0, 4
+#: Fraction of the followed rate. A ramp that starts faster than this, on a sample that is only
+#: partly played, would lose its first push. It begins as a step instead.
+ABRUPT_START = 0.1
 #: Fractions of the coil's fastest rise and fall. A ramp within them is played as written. They are
 #: above what a plan uses, since a ramp that was asked for should be changed only when it must be.
 FOLLOWED_RISE, FOLLOWED_FALL = 0.95, 0.9

@@ -77,8 +77,10 @@ def _pushes(track: Track, driven: Driven, delay: float) -> _Pushes:
 
 def _sharpened(track: Track, steered: Flags, delay: float) -> Array:
     """The set-points, with each curve exaggerated by as much as it will be flattened."""
-    change = np.diff(track.value, prepend=track.value[0], append=track.value[-1])
-    bend = np.pad(np.where((track.count == 1) & steered, np.diff(change), 0), 2)
+    single = (track.count == 1) & steered
+    bend = np.pad(np.diff(track.value, 2) * (single[:-2] & single[1:-1] & single[2:]), 3)[
+        : len(track) + 4
+    ]
     # A corner must not be sharpened. It shows in two second differences at most, and a curve in
     # all, so none may be larger than those two samples away.
     low, high = np.minimum(bend[:-4], bend[4:]), np.maximum(bend[:-4], bend[4:])

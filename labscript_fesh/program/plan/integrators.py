@@ -4,6 +4,7 @@ The plan's gate voltage does the moving, so the error that a move leaves is most
 integrator that summed it would overshoot. `gateware_amaranth.interface.law` defines the word.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -34,22 +35,28 @@ def stretches(survey: Survey, moves: list[Move]) -> list[Stretch]:
     for move in moves:
         stops = [*(leg.offset for leg in move.legs[1:]), len(move.path)]
         for leg, stop in zip(move.legs, stops, strict=True):
-            foot = move.first + _end_of_foot(leg, move.path, stop)
-            found.append(Stretch(move.first + leg.offset, foot, PAUSE))
-            found.append(Stretch(foot, move.first + stop, _hold(leg) | PAUSE))
+            # While the set-point waits, the readings still show what came before.
+            begins = min(leg.offset + leg.pace.lead, stop)
+            edges = leg.offset, begins, _end_of_foot(leg, move.path, begins, stop), stop
+            words = _hold(leg) | PAUSE, PAUSE, _hold(leg) | PAUSE
+            for (first, end), word in zip(pairwise(edges), words, strict=True):
+                found.append(Stretch(move.first + first, move.first + end, word))
         if move.arrived:
             found += _after(move, calm_until.item(move.rows[-1]))
     return [each for each in found if each.stop > each.first]
 
 
 def restarts(survey: Survey) -> Flags:
-    """The rows at which the integrator is no guide: it runs down at 0 A, and open loop moves it."""
+    """The rows at which the law's past is no guide.
+
+    The integrator runs down at 0 A, open loop moves it, and a brief off leaves a large error.
+    """
     track, idle = survey.track, survey.idle
     # A ramp from 0 A is idle for its first few samples, and that is too short to matter.
     weight = np.where(track.count == 1, survey.settings.sample_period, c.LONG_IDLE)
     seconds = np.cumsum(weight * idle)
     idled = seconds - np.maximum.accumulate(seconds * ~idle) > c.LONG_IDLE * (1 - 1e-6)
-    return (before(idled, False) | survey.after_open_loop) & survey.steered & ~idle
+    return (before(idled, False) | survey.after_open_loop | survey.resumes) & survey.steered & ~idle
 
 
 def _hold(leg: Leg) -> int:
@@ -60,10 +67,10 @@ def _hold(leg: Leg) -> int:
     return int(min(max(codes, c.LEAST_CLOSING_CODES), _MOST_CLOSING))
 
 
-def _end_of_foot(leg: Leg, path: list[float], stop: int) -> int:
+def _end_of_foot(leg: Leg, path: list[float], start: int, stop: int) -> int:
     """The index in the path at which a rise has left the threshold behind."""
     top = min(c.FOOT_SAMPLES * leg.pace.rises[0], c.FOOT_OF_GOAL * max(leg.goal, path[stop - 1]))
-    return next((index for index in range(leg.offset, stop) if path[index] >= top), stop)
+    return next((index for index in range(start, stop) if path[index] >= top), stop)
 
 
 def _after(move: Move, until: int) -> list[Stretch]:

@@ -95,7 +95,7 @@ def _steer(survey: Survey, first_row: int, target: Target, level: float) -> Move
     follower, legs, row, arrived = Follower(level), list[Leg](), first_row, False
     while (pace := target.pace) is not None and target.steered and target.samples:
         if target.step_begins or (not legs and survey.from_rest[row]):
-            follower.begin_step(pace, target.goal, survey.at_trigger.item(row))
+            follower.begin_step(pace, target.goal, survey.partly_played.item(row))
         if not legs or survey.step[row]:
             legs.append(Leg(len(follower.path), follower.level, target.goal, pace))
         arrived = follower.follow(pace, target.goal, target.slope, target.samples)

@@ -53,29 +53,37 @@ class Survey:
         self.steered = closed & ~(self.idle & ~single & (settings.max_slew is None))
         self.after_open_loop = closed & before(track.drive == Drive.GATE, False)
 
+        # A later piece of the shot does not begin at a trigger.
+        opens_shot = script.grid.sample(script.sources[track.source[0]].start) == 0
+        at_trigger = before(track.count == 0, bool(opens_shot))
+        #: The row follows so brief an off that the readings may still show a current.
+        self.resumes = closed & before(self._brief_off(), False)
+        #: The controller plays only some part of the row's first sample, by chance.
+        self.partly_played = at_trigger | self.after_open_loop | self.resumes
+
         change = self.goal - self.goal_before
         changes = codes != before(codes, round(start / settings.amps_per_code))
+        large = np.abs(change) > self.negligible
+        #: The change, as a fraction of the most that is played as written.
+        self.effort = np.zeros(len(track))
+        too_fast = np.zeros(len(track), bool)
+        for rows, pace in self.by_pace(change != 0):
+            speed = np.abs(change[rows])
+            self.effort[rows] = speed / pace.followed(self.goal[rows], change[rows] > 0)
+            too_fast[rows] = (self.effort[rows] > 1) & large[rows]
+            too_fast[rows] |= speed > pace.slew * SLEW_ROUNDING
+
         abrupt = _abrupt(self.first, np.abs(change), changes, settings.sample_rate)
+        abrupt |= self.partly_played & (self.effort > c.ABRUPT_START)
         #: The row is a step, or part of one. Any other change is its `slope`.
-        self.step = (abrupt & (np.abs(change) > self.negligible)) | self.after_open_loop
+        self.step = (abrupt & large) | self.after_open_loop
         self.step_begins = self.step & ~before(self.step & single, False)
-        self.slope = np.where(self.step, 0.0, change)
+        self.slope, self.too_fast = np.where(self.step, 0.0, change), too_fast & ~self.step
+        self.effort[self.step] = 0.0
         #: The row is a sample of a ramp, or the first sample after one.
         self.ramping = self.steered & changes & ~self.step
         #: No ramp leads into the row.
         self.from_rest = ~before(self.ramping & single, False)
-        #: The row has the first sample after a trigger. A later piece of the shot has no first.
-        opens_shot = script.grid.sample(script.sources[track.source[0]].start) == 0
-        self.at_trigger = before(track.count == 0, bool(opens_shot))
-
-        #: The slope, as a fraction of the most that is played as written.
-        self.effort = np.zeros(len(track))
-        self.too_fast = np.zeros(len(track), bool)
-        for rows, pace in self.by_pace(self.slope != 0):
-            speed = np.abs(self.slope[rows])
-            self.effort[rows] = speed / pace.followed(self.goal[rows], self.slope[rows] > 0)
-            beyond_coil = (self.effort[rows] > 1) & (speed > self.negligible)
-            self.too_fast[rows] = beyond_coil | (speed > pace.slew * SLEW_ROUNDING)
 
     def by_pace(self, chosen: Flags) -> Iterator[tuple[Rows, Pace]]:
         """The chosen rows that have a model, for each schedule in turn."""
@@ -96,6 +104,13 @@ class Survey:
             self.step_begins.item(row),
             self.paces[self.track.schedule.item(row)],
         )
+
+    def _brief_off(self) -> Flags:
+        off = (self.track.drive == Drive.OFF) & (self.track.count > 0) & (self.goal_before > 0)
+        for rows, pace in self.by_pace(off):
+            falling = pace.stage.fall_time(self.goal_before[rows]) * self.settings.sample_rate
+            off[rows] = self.track.count[rows] < falling + pace.lead + 1
+        return off & self.modelled()
 
     def _goals(self) -> Array:
         goals = np.where(self.track.drive == Drive.CURRENT, self.track.value, 0.0)
