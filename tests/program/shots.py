@@ -9,6 +9,7 @@ from gateware_amaranth.interface.records import Kind
 from labscript_fesh import Gains, GainSchedule
 from labscript_fesh.program import CoilSettings, Timeline
 from labscript_fesh.program.wire.records import parse
+from tests.bench import Bench
 
 PERIOD = 32e-6
 STEP = 150 * 5 / 2**24
@@ -56,3 +57,18 @@ def played(program):
             if record.kind in state:
                 state[record.kind] = int(record.payload[0])
     return sections
+
+
+def flowed(program, switchings=(), **options):
+    """The times since the first trigger, and the true current then. No noise hides a fault."""
+    with Bench(**{"noise": 0} | options) as bench:
+        bench.rig.switch_at(0, [(0, t, closed) for t, closed in switchings])
+        bench.rig.watch()
+        bench.shot(program, timeout=1).check()
+        truth = bench.rig.truth(0)
+    return truth.t, truth.current
+
+
+def without(schedule, *names):
+    """`names` are the starts of columns' names."""
+    return GainSchedule(**{k: v for k, v in schedule.to_dict().items() if not k.startswith(names)})

@@ -8,9 +8,9 @@ import pytest
 from labscript_fesh import GainSchedule
 from labscript_fesh.errors import InputError
 from labscript_fesh.program.wire.gain_table import gain_rows, schedule_from_rows
-from tests.bench import Bench, settings
+from tests.bench import settings
 from tests.coils import slower
-from tests.program.shots import TUNED, compiled, timeline
+from tests.program.shots import TUNED, compiled, flowed, timeline
 
 
 def switched(count):
@@ -38,12 +38,9 @@ def test_they_are_thinned_within_the_error_that_the_warning_states(count):
 
 def test_steps_with_thinned_schedules_land_without_overshoot():
     _, (program, _) = switched(4)
-    with Bench(noise=0) as bench:
-        bench.rig.watch()
-        bench.shot(program).check()
-    truth = bench.rig.truth()
+    t, current = flowed(program)
     for index in range(4):
-        held = truth.current[(truth.t > 0.02 * index) & (truth.t < 0.02 * index + 0.019)]
+        held = current[(t > 0.02 * index) & (t < 0.02 * index + 0.019)]
         assert [held.max(), held[-1]] == pytest.approx([40 + 30 * index] * 2, abs=0.3)
 
 
