@@ -3,15 +3,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)-oldest
+PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test lint bench verify bitstreams mutants test-oldest system-packages
+.PHONY: demo test test-slow test-all lint bench verify bitstreams mutants test-oldest system-packages
 
 demo: $(VENV)/.base system-packages
 	$(BIN)/fesh demo --out demo
 
+# The quick tier needs no compiler. The status request compiles the twin once for both processes.
 test: $(VENV)/.dev system-packages
+	$(BIN)/fesh status virtual://coil
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.dev system-packages
 	$(BIN)/python -m tests.warm_up
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(PYTEST) -m slow
+
+test-all: test test-slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -21,11 +29,11 @@ lint: $(VENV)/.dev
 bench: $(VENV)/.dev system-packages
 	$(BIN)/python -m benchmarks
 
-# Checks by other people's tools. The files named slow_* are left out of `make test`.
+# Checks by other people's tools. The files named slow_* are left out of `make test-all`.
 verify: $(VENV)/.dev system-packages
 	$(BIN)/python -m pytest -v tests/verify/test_*.py tests/verify/slow_*.py
 
-# Fails unless each meets timing. `make test` builds the first.
+# Fails unless each meets timing. `make test-all` builds the first.
 bitstreams: $(VENV)/.dev
 	$(BIN)/fesh build --board ulx3s --size 12F --coils 1 --out fesh-build/12F-1
 	$(BIN)/fesh build --board ulx3s --size 12F --coils 2 --out fesh-build/12F-2
@@ -56,8 +64,9 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -e ".[fpga,dev]"
 	touch $@
 
+SLOW := test-slow test-all
 needed_by = $(if $(filter $(1),$(MAKECMDGOALS)),$(2))
 system-packages:
-	@sh .ci/system-packages.sh $(call needed_by,test bench mutants verify,g++) \
-		$(call needed_by,test verify,iverilog openfpgaloader sigrok-cli) \
-		$(call needed_by,test bench,libngspice0) $(call needed_by,verify,verilator)
+	@sh .ci/system-packages.sh $(call needed_by,$(SLOW) bench mutants verify,g++) \
+		$(call needed_by,$(SLOW) verify,iverilog openfpgaloader sigrok-cli) \
+		$(call needed_by,$(SLOW) bench,libngspice0) $(call needed_by,verify,verilator)

@@ -34,6 +34,7 @@ class Slow(Ulx3s):
 
 
 @pytest.mark.timeout(1200)
+@pytest.mark.slow
 def test_the_ulx3s_12f_bitstream_is_fast_and_small(tmp_path, capsys, monkeypatch):
     monkeypatch.setenv("PATH", "")
     out = tmp_path / "mein Büro"
@@ -63,6 +64,7 @@ def test_the_ulx3s_12f_bitstream_is_fast_and_small(tmp_path, capsys, monkeypatch
     assert f"{clock['achieved']:.1f} MHz" in printed and "Placing and routing" in printed
 
 
+@pytest.mark.slow
 def test_a_design_that_is_too_slow_fails_and_leaves_no_bitstream(tmp_path, capsys):
     (tmp_path / "slow.py").write_text(SLOW_BOARD)
     (tmp_path / "fesh.bit").write_bytes(b"from an earlier build")
@@ -71,6 +73,7 @@ def test_a_design_that_is_too_slow_fails_and_leaves_no_bitstream(tmp_path, capsy
     assert not (tmp_path / "fesh.bit").exists()
 
 
+@pytest.mark.slow
 def test_a_near_miss_is_routed_again_and_then_placed_with_other_seeds(tmp_path, monkeypatch):
     calls, speeds = [], iter([49e6, 48e6, 51e6])
     monkeypatch.setattr(ecp5, "run_tool", lambda name, arguments, *_: calls.append(arguments[-1]))
@@ -81,6 +84,7 @@ def test_a_near_miss_is_routed_again_and_then_placed_with_other_seeds(tmp_path, 
     assert calls[-4:] == ["--router=router2", "--tmg-ripup", "--seed=2", "fesh.bit"]
 
 
+@pytest.mark.slow
 def test_the_options_reach_the_design_and_loose_inputs_rest_safe(tmp_path, monkeypatch):
     tops, real_top = [], target.Top
     monkeypatch.setattr(target, "Top", lambda m, **kw: tops.append(kw) or real_top(m, **kw))
@@ -95,6 +99,7 @@ def test_the_options_reach_the_design_and_loose_inputs_rest_safe(tmp_path, monke
     assert pulls["esp32_L2"] == pulls["esp32_F1"] == "UP", "GPIO0, on old boards and on new"
 
 
+@pytest.mark.slow
 def test_the_manuals_board_file_makes_a_project(tmp_path):
     page = (ROOT / "docs/building.md").read_text("utf-8")
     (source,) = [code for code in code_blocks(page, "python") if code.startswith("# my_board.py")]
@@ -141,6 +146,7 @@ def test_a_missing_tool_names_the_extra(monkeypatch, tmp_path):
     assert caught.value.returncode is None
 
 
+@pytest.mark.slow
 def test_a_tools_failure_quotes_its_error_and_keeps_its_log(tmp_path):
     with pytest.raises(toolchain.ToolError, match="No such command: nonsense") as caught:
         toolchain.run_tool("yosys", ["-p", "nonsense"], tmp_path, "yosys.log")

@@ -11,6 +11,8 @@ from gateware_amaranth.toolchain import ToolError
 from labscript_fesh.cli import main
 from tests.cli.programs import calls, install, posix_only
 
+pytestmark = pytest.mark.slow
+
 # The authors' single-servo build.
 PORT_2 = {
     "oscillator": "V10", "uart_rx": "L17", "uart_tx": "L18",

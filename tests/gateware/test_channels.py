@@ -9,6 +9,8 @@ from labscript_fesh.program import Timeline
 from labscript_fesh.program.timeline import compile_together
 from tests.bench import SCHEDULE, Bench, assert_same_traces, minimum_jerk, settings
 
+pytestmark = pytest.mark.slow
+
 AMPS = (30, 45, 20, 60)
 
 

@@ -10,6 +10,8 @@ from gateware_amaranth.top import Top
 from labscript_fesh.driver import LinkError
 from tests.bench import Bench, assert_same_traces, pulse
 
+pytestmark = pytest.mark.slow
+
 
 def both(program, **options):
     results = []

@@ -11,6 +11,8 @@ from gateware_amaranth.link import deframer, dispatcher
 from gateware_amaranth.link.dispatcher import Dispatcher
 from tests.gateware import proofs
 
+pytestmark = pytest.mark.slow
+
 
 def test_every_dac_word_is_off_or_inside_the_limits(tmp_path):
     assert proofs.check(*proofs.dac_words_are_safe(guard.Guard()), tmp_path) == "PASS"

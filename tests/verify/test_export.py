@@ -13,6 +13,7 @@ pytestmark = pytest.mark.skipif(
 )
 
 
+@pytest.mark.slow
 def test_the_export_is_verilog_2001_and_sigrok_decodes_its_buses(tmp_path):
     Saturn().write_project(tmp_path)
     export.compile_as_verilog_2001(tmp_path)

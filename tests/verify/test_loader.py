@@ -14,6 +14,7 @@ from tests.verify.simulated import run
 
 LOADER = shutil.which("openFPGALoader")
 pytestmark = [
+    pytest.mark.slow,
     posix_only,
     pytest.mark.skipif(not LOADER, reason="needs openFPGALoader, which make installs"),
 ]

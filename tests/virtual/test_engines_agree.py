@@ -12,6 +12,7 @@ from tests.virtual.random_programs import random_program
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_identical_traces(seed):
     program = random_program(seed)
     assert {record.kind for record in records.parse(program.words)} == set(Kind)
@@ -46,6 +47,7 @@ def test_the_seed_decides_the_noise():
         (13, -8000, 900, 10e6, 125000),
     ],
 )
+@pytest.mark.slow
 def test_identical_traces_with_clocks_that_drift(seed, adc_ppm, fpga_ppm, reference, rate):
     program = replace(random_program(seed, sample_rate=rate), reference_clock=reference)
     results = []

@@ -9,6 +9,8 @@ import pytest
 from gateware_amaranth.toolchain import run_program
 from labscript_fesh.virtual import gateware
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def complaint(tmp_path_factory):

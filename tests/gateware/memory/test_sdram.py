@@ -14,6 +14,8 @@ from gateware_amaranth.memory.sdram import SdramMemory
 from tests.gateware.memory.sdram_chip import NOP, Chip
 from tests.gateware.memory.traffic import exercise
 
+pytestmark = pytest.mark.slow
+
 
 def wire_directly(m, memory, chip):
     pins = [getattr(memory.chip, name) for name in NOP]

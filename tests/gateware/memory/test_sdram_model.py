@@ -4,6 +4,8 @@ import pytest
 
 from tests.gateware.memory.sdram_chip import Chip
 
+pytestmark = pytest.mark.slow
+
 A10 = 1 << 10
 # At 5 ns, every limit but tMRD is several cycles long, and tRC is more than tRAS and tRP together.
 PERIOD_NS = 5
