@@ -6,7 +6,7 @@ import pytest
 from labscript import LabscriptError
 from labscript_utils.unitconversions import UnidirectionalCoilDriver, UnitConversion
 
-from labscript_fesh import shot_file
+from labscript_fesh import Gains, shot_file
 from labscript_fesh.analysis import load_shot
 from labscript_fesh.coil.eddy import EddyCurrents
 from labscript_fesh.coil.mains import Mains
@@ -258,3 +258,33 @@ def test_a_requirement_that_cannot_be_judged_is_refused(lab, call, words):
     with pytest.raises(LabscriptError, match=f"coil: .*{words}"):
         call(coil)
         lab.stop(0.1)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_any_window_is_judged_against_the_scripts_own_function(lab, seed):
+    rng, rate = np.random.default_rng(seed), (31250, 125000, 7812.5)[seed % 3]
+    coil = lab.start(sample_rate=rate, **({"gains": Gains(0.3, 2000)} if rate < 1e4 else {}))
+    # Ramps from corner to corner, some of which are too fast for the coil and are planned.
+    corners = np.cumsum(10 ** rng.uniform(-3.3, -1.8, 9)).round(6)
+    amps = np.append(0, rng.uniform(20, 150, 8))
+    for n in range(8):
+        coil.ramp(corners[n], corners[n + 1] - corners[n], amps[n], amps[n + 1])
+    labscript.wait("pause", corners[4], timeout=1)
+    windows = np.sort(rng.uniform(corners[0], corners[-1] - 0.002, (5, 2))) + [0, 0.001]
+    for window in windows:
+        coil.require(*window, 0.01)
+    lab.stop(corners[-1] + 0.001)
+    result = lab.run(url(sample_rate=rate, adc_ppm=rng.uniform(-100, 100)))
+    error = result.current - np.interp(result.t, corners, amps)
+    assert result.error is None and len(result.findings) == 5
+    for finding in result.findings:
+        start, end = finding.start_time, finding.end_time
+        waited = result.waits[0].current - amps[4] if start < corners[4] < end else []
+        sure, possible = (
+            np.abs([*error[(result.t > start + edge) & (result.t < end - edge)], *waited]).max()
+            for edge in (2 / rate, 0)
+        )
+        # The program cuts a corner that falls between two of its samples.
+        slack = 0.002 + np.abs(np.diff(amps) / np.diff(corners)).max() / rate / 2
+        assert sure - slack <= abs(finding.error) <= possible + slack
+        assert "gap" not in finding.missed
