@@ -3,7 +3,6 @@
 from bisect import insort
 from collections.abc import Iterator
 from dataclasses import asdict
-from numbers import Real
 from os import PathLike
 from typing import Any
 
@@ -23,7 +22,7 @@ from .coil.gains import Gains, GainSchedule
 from .coil.settings import table_properties
 from .errors import InputError
 from .program import CoilSettings, Timeline
-from .program.timeline import board_named, calls_of, compile_together
+from .program.timeline import calls_of, compile_together
 from .program.wire.config import config_registers
 from .program.written.instructions import TICKS_PER_SECOND, number, to_ticks
 from .script import labscript_patches, trigger
@@ -33,6 +32,7 @@ from .script.field import check_plausible
 from .script.files import load_eddy_currents, load_field, load_gains, load_mains, mains_in_amps
 from .script.lines import lines
 from .script.requirements import RequireCall
+from .script.servo_keywords import REFERENCE_HZ, check_connection, check_servo
 from .script.times import Times, precision
 from .script.units import Conversion, conversions, has_volts_as_base
 from .script.waveforms import Call, Gate, Waveforms
@@ -40,9 +40,6 @@ from .unit_conversions import CoilUnits
 
 __all__ = ["CoilCurrent", "FeshbachServo"]
 
-_BAUD_RATES = (1_000_000, 2_000_000, 3_000_000)
-_CONNECTIONS = ("ch0", "ch1", "ch2", "ch3")
-_REFERENCE_HZ = 10e6
 _DEVICE_KEYWORDS = ("added_properties", "call_parents_add_device")
 _FIELD_UNITS = ("G", "mG")
 _TABLE = "connection_table_properties"
@@ -316,34 +313,22 @@ class FeshbachServo(PseudoclockDevice):
     ) -> None:
         self._computer = kwargs.get("worker") or kwargs.get("gui")
         with script_errors(name):
-            if not isinstance(com_port, str) or not com_port.strip():
-                raise InputError(
-                    f"com_port={com_port!r}: give a port such as 'COM7', or 'virtual://coil'"
-                )
-            if baud_rate not in _BAUD_RATES:
-                raise InputError(
-                    f"baud_rate={baud_rate!r}: give the rate that the gateware was built for, one "
-                    f"of {', '.join(map(str, _BAUD_RATES))}"
-                )
-            board_named(board)
-            if reference_clock is not None and not (
-                isinstance(reference_clock, Real) and reference_clock == _REFERENCE_HZ
-            ):
-                raise InputError(
-                    f"reference_clock={reference_clock!r}: give 10e6, the only frequency that the "
-                    "controller takes, or None to use its own crystal"
-                )
+            check_servo(com_port, baud_rate, board, reference_clock)
             for other in compiler.inventory:
                 same = isinstance(other, FeshbachServo) and other.com_port == com_port
-                if same and other._computer == self._computer and "virtual://" not in com_port:
+                if (
+                    same
+                    and other._computer == self._computer
+                    and "virtual://" not in other.com_port
+                ):
                     raise InputError(f"{other.name} already has the port {com_port}: give another")
             line = trigger.trigger_line(
                 name, trigger_device, trigger_connection, clock_line, trigger_edge_type
             )
-        self.com_port = self.BLACS_connection = com_port
+        self.com_port = self.BLACS_connection = str(com_port)
         self.baud_rate, self.board = int(baud_rate), board
         self.trigger_edge_type = trigger_edge_type
-        self.reference_clock = reference_clock and _REFERENCE_HZ
+        self.reference_clock = reference_clock and REFERENCE_HZ
         PseudoclockDevice.__init__(self, name, line, "trigger", **kwargs)
         # Only where they are not the default, so that shots from before they existed still match.
         if trigger_edge_type != "rising":
@@ -360,14 +345,7 @@ class FeshbachServo(PseudoclockDevice):
             if not isinstance(device, CoilCurrent):
                 raise InputError(f"{device.name} must be a CoilCurrent")
             taken = {coil.connection: coil.name for coil in self.child_devices}
-            free = [each for each in _CONNECTIONS if each not in taken]
-            if device.connection not in free:
-                cure = f"choose from {', '.join(map(repr, free))}" if free else "add another servo"
-                owner = device.connection in _CONNECTIONS and taken[device.connection]
-                raise InputError(
-                    f"cannot connect {device.name} to {device.connection!r}"
-                    + (f", which {owner} has: {cure}" if owner else f": {cure}")
-                )
+            check_connection(device.name, device.connection, taken)
         PseudoclockDevice.add_device(self, device)
 
     def set_initial_trigger_time(self, t: float) -> None:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from .holds import find_hold, find_holds, longest
-from .inputs import Window, columns, positive, samples_in
+from .inputs import Array, Window, columns, positive, samples_in
 from .shot import Shot
 
 # Of a 900 ms hold, the paper drops the first 150 ms and the last 50 ms.
@@ -78,8 +78,9 @@ def summarise(shot: Shot, window: Window | None = None, tolerance: float | None 
         raise InputError(f"{shot!r} is not a Shot: give what load_shot returns")
     status = ("ok", "fault", "error", "missed", "feedback_clips", "validation_clips", "simulated")
     results: Results = {name: getattr(shot, name) for name in status}
+    eddy = _eddy_correction(shot)
     for number, row in enumerate(shot._required, 1):
-        results |= _prefixed(f"required_{number}_", _required_figures(shot, row))
+        results |= _prefixed(f"required_{number}_", _required_figures(shot, row, eddy))
     error = shot.tracking_error
     if (tracked := error[np.isfinite(error)]).size:
         results["tracking_peak"] = float(np.abs(tracked).max())
@@ -91,7 +92,7 @@ def summarise(shot: Shot, window: Window | None = None, tolerance: float | None 
     results["holds"] = len(holds)
     by_length = sorted(enumerate(holds, 1), key=lambda each: each[1][0] - each[1][1])
     for number, (start, end) in sorted(by_length[:_MOST_HOLDS]):
-        figures = {"start": start, "end": end} | _figures(shot, _settled_part((start, end)))
+        figures = {"start": start, "end": end} | _figures(shot, _settled_part((start, end)), eddy)
         results |= _prefixed(f"hold_{number}_", figures)
 
     hold, chosen = _chosen(shot, holds)
@@ -103,12 +104,25 @@ def summarise(shot: Shot, window: Window | None = None, tolerance: float | None 
         results["settling_tolerance"] = float(tolerance)
     if (window := chosen if window is None else window) is None:
         return results
-    figures = _figures(shot, window)
+    figures = _figures(shot, window, eddy)
     return results | {"window_start": window[0], "window_end": window[1]} | figures
 
 
 def shot_holds(shot: Shot) -> list[Window]:
-    return find_holds(shot.t, shot.setpoint, corrected=bool(shot.mains or shot.eddy_currents))
+    holds = find_holds(shot.t, shot.setpoint, corrected=bool(shot.mains or shot.eddy_currents))
+    if shot.eddy_currents is None:
+        return holds
+    # It is the field that is held. It can be worked out only if what led to it was recorded.
+    of_field = find_holds(shot.t, shot.setpoint - _eddy_correction(shot), corrected=True)
+    return max(holds, of_field, key=lambda found: sum(end - start for start, end in found))
+
+
+def _eddy_correction(shot: Shot) -> Array:
+    """The amperes of the set-point that only make up for eddy currents, and give no field."""
+    if shot.eddy_currents is None:
+        return np.broadcast_to(0.0, shot.t.shape)
+    field = shot.eddy_currents.seen(shot.t, np.nan_to_num(shot.setpoint), held=False)
+    return np.where(shot.setpoint > 0, shot.setpoint - field, 0.0)
 
 
 def chosen_window(shot: Shot) -> Window | None:
@@ -133,32 +147,42 @@ def _chosen(shot: Shot, holds: list[Window]) -> tuple[Window | None, Window | No
     return None, None
 
 
-def _figures(shot: Shot, window: Window) -> dict[str, float]:
+def _figures(shot: Shot, window: Window, eddy_correction: Array) -> dict[str, float]:
     inside = samples_in(shot.t, window)
-    asked = shot.setpoint[inside]
+    asked, eddy = shot.setpoint[inside], eddy_correction[inside]
     setpoint = float(asked.mean())
     results = {"setpoint": setpoint}
     for prefix, trace in (("", shot.current), ("validation_", shot.validation)):
         if trace is None:
             continue
-        # The atoms do not see the part of the current that cancels the mains.
-        wanted = 0 if shot.mains is None else np.nan_to_num(asked - setpoint)
+        # The atoms do not see the part of the current that cancels the mains or eddy currents.
+        wanted = eddy - eddy.mean() if shot.mains is None else np.nan_to_num(asked - setpoint)
         mean, rms = window_statistics(shot.t[inside], trace[inside] - wanted)
         figures = {"mean": mean, "rms": rms}
         if setpoint != 0 and mean != 0:
             figures["rms_ppm"] = rms / abs(mean) * 1e6
             figures["offset_ppm"] = (mean - setpoint) / setpoint * 1e6
-        results |= _prefixed(prefix, figures | _in_gauss(shot, figures))
+        gauss = _in_gauss(shot, {"mean": mean - eddy.mean(), "rms": rms})
+        results |= _prefixed(prefix, figures | gauss)
     return results
 
 
-def _required_figures(shot: Shot, row: dict[str, float]) -> dict[str, float]:
+def _required_figures(
+    shot: Shot, row: dict[str, float], eddy_correction: Array
+) -> dict[str, float]:
     """As the worker found them, since no trace need have the window."""
     results = {"start": row["start_time"], "end": row["end_time"], "met": not row["missed"]}
+    # The field is not known if this trace does not show what the eddy correction added.
+    eddy = math.nan if shot.eddy_currents else 0.0
+    with suppress(InputError):
+        eddy = float(
+            eddy_correction[samples_in(shot.t, (row["start_time"], row["end_time"]))].mean()
+        )
     for prefix in ("", "validation_"):
         if not math.isnan(row[f"{prefix}mean"]):
             figures = {name: row[prefix + name] for name in ("error", "mean", "rms")}
-            results |= _prefixed(prefix, figures | _in_gauss(shot, figures))
+            gauss = _in_gauss(shot, figures | {"mean": figures["mean"] - eddy})
+            results |= _prefixed(prefix, figures | gauss)
     return results
 
 

@@ -11,7 +11,7 @@ from ..calibration import FieldCalibration
 from ..driver import Drive, Identity, Result, Status
 from ..driver.link.requests import Statistics
 from ..outline import Array, outline
-from ..record.verdict import culprit
+from ..record.conclusion import culprit
 from ..shot_file import CoilDescription
 
 #: More than a plot has pixels across, and few enough that drawing does not hold BLACS up.

@@ -11,8 +11,8 @@ from gateware_amaranth.interface.frames import DEFAULT_BAUD_RATE, Command, Op
 from ..coil.gains import Gains, GainSchedule
 from ..errors import DeviceError, FeshError, InputError, LinkError
 from ..program import CoilSettings, Program
+from ..record.conclusion import culprit
 from ..record.result import Result, Samples, ShotError
-from ..record.verdict import culprit
 from .board.channel import Channel
 from .board.connection import Connection, Permit, TurnedOff
 from .coil import Coil

@@ -16,10 +16,7 @@ from .device import (
 )
 from .results import Saver, save_result, save_results, trace_names, whole_record_label
 
-Coil = CoilDescription
-
 __all__ = [
-    "Coil",
     "CoilDescription",
     "Saver",
     "Window",

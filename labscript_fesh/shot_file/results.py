@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..program import Program
 from ..program.wire.playback import Playback, window_rows
+from ..record.conclusion import culprit
 from ..record.result import Finding, Result, Samples
-from ..record.verdict import culprit
 from .columns import Packed, write_attributes, write_columns
 from .device import FORMAT_VERSION, CoilDescription, Window, read_shot
 

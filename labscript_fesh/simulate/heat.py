@@ -125,7 +125,8 @@ class Heat:
             total = f", with {_figure(sum(cut.joules for cut in rest))} J in all"
             yield f"{len(rest)} more cuts are no larger{total if self.circuit.inductance else ''}"
         if self.suggestion:
-            yield (f"no budget guards them. One such shot in {_CYCLE:g} s fits {self.suggestion}")
+            fits = f"One such shot in {_CYCLE:g} s fits {self.suggestion}"
+            yield f"no budget guards the MOSFETs. {fits}"
             yield (
                 f"check that against their data sheet: at {_WATTS_EACH:g} W each, this shot needs "
                 f"{max(self.mosfets, 1)} in parallel"

@@ -38,13 +38,18 @@ def evaporate_and_probe(lab, finish=lambda coil: None, **options):
         {},
         {"mains": Mains([1, 3], [5e-3, 2e-3], [30, 170])},
         {"eddy_currents": EddyCurrents([0.02], [1e-3])},
+        {"eddy_currents": EddyCurrents([0.05, 0.02], [3e-3, 0.03])},
     ],
 )
 def test_each_hold_has_its_results(lab, options):
-    results = evaporate_and_probe(lab, **options)
-    assert results["holds"] == 2 and results["mean_gauss"] == results["hold_1_mean_gauss"]
+    results = evaporate_and_probe(lab, lambda coil: coil.require(0.05, 0.1, 1), **options)
+    assert results["holds"] == 2
+    assert [results["mean_gauss"], results["required_1_mean_gauss"]] == pytest.approx(
+        [832] * 2, abs=0.03
+    )
     for number, field, end in ((1, 832, 0.2), (2, 690, 0.235)):
         assert results[f"hold_{number}_validation_mean_gauss"] == pytest.approx(field, abs=0.03)
+        assert results[f"hold_{number}_start"] == pytest.approx((0.03, 0.22)[number - 1], abs=3e-3)
         assert results[f"hold_{number}_end"] == pytest.approx(end, abs=2e-4)
 
 

@@ -109,7 +109,8 @@ def test_an_initial_trigger_time(lab):
     assert pulses() == [0.50001]
     result = lab.run()
     assert 0.6 <= result.t[0] < 0.6 + 32e-6
-    on = result.t < 0.7
+    # The set-point runs between the program's samples, so it starts with the first of them.
+    on = (result.t > 0.6 + 32e-6) & (result.t < 0.7 - 32e-6)
     assert result.setpoint[on] == pytest.approx((result.t[on] - 0.6) * 1000, abs=STEP)
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ...driver import Controller, DeviceError, Result, ShotError
 from ...errors import FeshError
-from ...record.verdict import culprit
+from ...record.conclusion import culprit
 from ..reports import Missed
 from .contact import Contact
 from .jobs import Jobs

@@ -11,10 +11,10 @@ from gateware_amaranth.interface.samples import HISTORY_WORDS
 from ...errors import FeshError
 from ...program import Program
 from ...program.wire.memory import Share
+from ...record.conclusion import Circumstances, make_result
 from ...record.result import Result, Samples
 from ...record.stream import history_rows
 from ...record.traces import Tracer
-from ...record.verdict import Circumstances, make_result
 from ..link.fair_lock import FairLock
 from ..link.requests import Link, Request, stop_requests
 from ..status import Identity, culprits
