@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
+from labscript_fesh.coil.mains import Mains
 from labscript_fesh.coil.eddy import EddyCurrents
 from labscript_fesh.errors import InputError
 from labscript_fesh.program.plan import eddy_filter
@@ -130,6 +131,13 @@ def test_the_limits_still_apply_to_what_is_written():
     line.step(0.01, 110)
     with pytest.raises(InputError, match="max_slew"):
         compiled(line, 0.1)
+
+
+def test_the_correction_leaves_room_for_that_of_the_mains():
+    line = from_level(90, limits=(0, 100), mains=Mains([1], [0.02], [0], "A"))
+    line.current(0.01, 0, 99.9)
+    program, _ = compiled(line, 0.1)
+    assert 99.95 < played(program)[0].amps.max() <= 100 - 0.02
 
 
 def test_small_pieces_give_the_same_path(monkeypatch):

@@ -90,6 +90,21 @@ def test_where_it_may_never_go_the_cure_is_off(options):
         flipped(0.4, **options)
 
 
+def test_without_feed_forward_a_current_that_lags_its_ramp_takes_longer_to_go_after_off():
+    def shot(at):
+        line = timeline(slower(TUNED, 0.02), tracking_tolerance=300, feed_forward=False)
+        line.current(0.002, 0.1, lambda t: 2500 * t)
+        line.current(0.2, 0.002, lambda t: 250 - 124e3 * t)
+        line.off(0.202)
+        line.bridge([(0, False), (at, True)])
+        return compiled(line, 0.25)[0]
+
+    with pytest.raises(InputError) as refusal:
+        shot(0.2)
+    allowed = float(re.search(r"change the line at t = ([\d.]+)", str(refusal.value))[1])
+    assert np.interp(allowed - 1e-4, *flowed(shot(allowed))) < 0.03
+
+
 def test_a_gate_floor_above_the_threshold_is_a_current_in_open_loop_too():
     line = timeline(TUNED, gate_limits=(3.2, 10))
     line.gate(0.01, 0, 3.2)

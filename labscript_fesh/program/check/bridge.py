@@ -32,12 +32,13 @@ class BridgeCheck:
         self._script = script
         self._flowing: list[NDArray[np.int64]] = []
         self._curves = [static_curve(it) for it in script.schedules if script.bridges]
-        self._lingered = False
+        #: Whether a current has outlasted a set-point of 0 A, and the highest set-point so far.
+        self._lingered, self._highest = False, 0.0
         drive = Drive.CURRENT if script.start_current else Drive.OFF
         self._last, self._ends_flowing = Track.of(1, drive, script.start_current), False
         if script.start_current and script.bridges:
-            start, decay = script.grid.triggers[0], decay_times(self._last, script)[0]
-            self._flowing.append(union([start], [start + round(decay * TICKS_PER_SECOND)]))
+            start = script.grid.triggers[0]
+            self._flowing.append(union([start], start + self._decays(self._last)))
 
     def follow(self, track: Track, done: int) -> None:
         """`done` is the number of the piece's first sample."""
@@ -47,11 +48,11 @@ class BridgeCheck:
         # The controller's steps fall between the samples, so a current may start a sample early.
         starts = grid.ticks(first) - grid.period
         stops = grid.ticks(first + track.count)
-        decays = np.rint(decay_times(track, self._script) * TICKS_PER_SECOND).astype(np.int64)
+        decays = self._decays(Track.join([self._last, track]))
         shut = np.array([self._shuts(curve) for curve in self._curves])[track.schedule]
         floor = self._script.settings.gate_limits[0] + self._script.settings.volts_per_gate_code
         flows = np.where(track.drive == Drive.GATE, (track.value > floor) | ~shut, track.value > 0)
-        self._flowing.append(union(starts[flows], (stops + decays)[flows]))
+        self._flowing.append(union(starts[flows], (stops + decays[1:])[flows]))
 
         # A set-point of 0 A is not off: the loop has yet to take the last of the current away.
         idle = np.concatenate([[False], (track.drive == Drive.CURRENT) & ~flows, [False]])
@@ -60,10 +61,19 @@ class BridgeCheck:
             seconds = self._lingering(before, track[row:end], starts[row], stops[end - 1])
             gone = min(starts[row] + seconds * TICKS_PER_SECOND, stops[end - 1])
             if seconds:
-                decay = decay_times(before, self._script)[0] * TICKS_PER_SECOND
-                self._flowing.append(union([starts[row]], [round(gone + decay)]))
+                self._flowing.append(union([starts[row]], [round(gone) + decays[row]]))
                 flows[end - 1], self._lingered = gone == stops[end - 1], True
         self._last, self._ends_flowing = track[-1:], bool(flows[-1])
+
+    def _decays(self, track: Track) -> NDArray[np.int64]:
+        """Ticks until each row's current would have gone, if the coil were then turned off."""
+        script, closed = self._script, track.drive == Drive.CURRENT
+        fed = script.settings.feed_forward and all(it.gate is not None for it in script.schedules)
+        if not (fed and script.settings.planning):
+            # The current may be far behind a falling set-point.
+            highest = np.maximum.accumulate(np.maximum(track.value * closed, self._highest))
+            track, self._highest = track.changed(value=highest), highest[-1]
+        return np.rint(decay_times(track, script) * TICKS_PER_SECOND).astype(np.int64)
 
     def _shuts(self, curve: StaticCurve) -> bool:
         """Whether the lowest gate voltage that the loop may give is known to stop the current."""
