@@ -36,7 +36,7 @@ def main() -> None:
     top.plot(ms, amps, ".", label="The planned set-point")
     top.plot(1e3 * (t - START), current, label="The true current")
     top.axvline(1e3 * seconds, color="0.3", linewidth=1)
-    top.text(1e3 * seconds + 0.02, 1.15 * GOAL, "The time that step returns")
+    top.text(1e3 * seconds + 0.02, 1.1 * GOAL, "The time that\nstep returns")
     top.set(ylabel="Current (A)", ylim=(-4, 1.32 * GOAL), title="A step from off (simulated)")
     top.legend(loc="lower right")
 
@@ -51,6 +51,6 @@ def main() -> None:
     held, paused = section.move & MOVE.largest("closing"), section.move & MOVE.pack(pause=1)
     for height, word in enumerate((paused, held)):
         bottom.fill_between(ms, height - 0.3, height + 0.3, where=word > 0, color="0.5")
-    bottom.set_yticks([0, 1], ["Second integrator paused", "First held while closing"])
+    bottom.set_yticks([0, 1], ["Second integrator paused", "First integrator held"])
     bottom.set(xlabel="Time after the instruction (ms)", xlim=(-0.15, 2.2))
     figure.savefig(ROOT / "docs" / "images" / "planned-step.png", dpi=110)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -25,6 +25,8 @@ _IN_TABLE_IF_GIVEN = ("continuous_current", "switching_time")
 _SIGNS = ("polarity", "validation_polarity")
 #: Cycles of each sample that an SPI frame must leave free.
 _SPI_MARGIN_CYCLES = 40
+#: The default of a setting that scales with the upper limit. `__post_init__` makes it a number.
+_BY_LIMIT = cast(float, None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,20 +56,20 @@ class CoilSettings:
     #: Seconds that the lab's series switch or bridge needs.
     switching_time: float = 1e-4
 
-    over_current: Any = None
-    tracking_tolerance: Any = None
+    over_current: float = _BY_LIMIT
+    tracking_tolerance: float = _BY_LIMIT
     tracking_time: float = 0.5
     saturation_time: float = 0.05
-    disagreement_tolerance: Any = None
+    disagreement_tolerance: float = _BY_LIMIT
     disagreement_time: float = 0.005
     #: `math.inf` for no limit.
     max_on_time: float = 10.0
     #: Time at or below this current does not count towards `max_on_time`.
     continuous_current: float = 0.0
     max_slew: float | None = None
-    ramp_down_rate: Any = None
+    ramp_down_rate: float = _BY_LIMIT
     gate_ramp_down_rate: float = 20.0
-    manual_rate: Any = None
+    manual_rate: float = _BY_LIMIT
     heartbeat_timeout: float = 2.0
     supply_voltage: float | None = None
     coil_resistance: float | None = None

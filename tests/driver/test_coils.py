@@ -9,7 +9,7 @@ from gateware_amaranth.interface.registers import Board
 from labscript_fesh.driver import Controller, Fault, ShotError, State
 from labscript_fesh.errors import InputError
 from labscript_fesh.program import Timeline
-from labscript_fesh.program.wire.memory import check_room, share
+from labscript_fesh.program.wire.memory import allot, check_room
 from labscript_fesh.virtual.protocol_virtual import Serial
 from tests.bench import (
     SCHEDULE,
@@ -146,16 +146,16 @@ def test_coils_that_the_board_lacks_or_that_differ_in_their_waits_are_refused():
             bench.upload({0: pulse(), 1: pulse(wait=True)})
 
 
-def test_shares_of_the_memory_never_overlap_and_follow_the_need():
+def test_allotments_of_the_memory_never_overlap_and_follow_the_need():
     programs = {0: ramp(50, 1), 1: ramp(50, 1, (0.5, 0.501)), 2: ramp(9, 1), 3: ramp(70, 1)}
-    shares = share(programs, 49152, 3e6)
+    allotments = allot(programs, 49152, 3e6)
     used = np.zeros(49152, int)
-    for channel, own in shares.items():
+    for channel, own in allotments.items():
         used[own.program :][: len(programs[channel].words)] += 1
         used[own.history :][: 3 * own.history_steps] += 1
         used[own.ring :][: own.ring_words] += 1
     assert used.max() == 1 and used.mean() > 0.97
-    assert shares[0].ring_words > 10 * shares[1].ring_words
+    assert allotments[0].ring_words > 10 * allotments[1].ring_words
 
 
 @pytest.mark.parametrize(("coils", "baud"), [(4, 3_000_000), (2, 1_000_000), (1, 1_000_000)])

@@ -14,8 +14,8 @@ from labscript_fesh import Gains, GainSchedule
 from labscript_fesh.driver import DeviceError, Drive, Fault, State
 from labscript_fesh.driver.link import framing
 from labscript_fesh.program import Timeline
-from labscript_fesh.program.wire import records
 from labscript_fesh.virtual.wires import Lamp
+from tests import records
 from tests.bench import (
     SCHEDULE,
     TS,

@@ -12,7 +12,7 @@ from gateware_amaranth.interface.frames import Op
 from labscript_fesh.driver import Controller, DeviceError, Fault, LinkError, State
 from labscript_fesh.driver.link import framing
 from labscript_fesh.errors import InputError
-from labscript_fesh.program.wire import records
+from tests import records
 from tests.bench import SCHEDULE, TS, Bench, code, frame, handmade, pulse, settings
 
 

@@ -13,8 +13,8 @@ from labscript_fesh import GainSchedule
 from labscript_fesh.driver import Controller, DeviceError, Fault, State
 from labscript_fesh.driver.link import framing
 from labscript_fesh.program import Timeline
-from labscript_fesh.program.wire import records
 from labscript_fesh.virtual.protocol_virtual import Serial
+from tests import records
 from tests.bench import SCHEDULE, Bench, both_engines, minimum_jerk, pulse, settings, url
 
 FAST = {"ramp_down_rate": 20000, "manual_rate": 5000}

@@ -10,7 +10,7 @@ from labscript_fesh import Gains, GainSchedule
 from labscript_fesh.driver import Drive, Fault, State
 from labscript_fesh.errors import InputError
 from labscript_fesh.program import Timeline
-from labscript_fesh.program.wire import records
+from tests import records
 from tests.bench import (
     SCHEDULE,
     TS,

@@ -7,8 +7,8 @@ from gateware_amaranth.interface.frames import Command
 from labscript_fesh import Gains
 from labscript_fesh.driver import DeviceError, Drive, Fault, State
 from labscript_fesh.program import Timeline
-from labscript_fesh.program.wire import records
 from labscript_fesh.virtual.wires import Lamp
+from tests import records
 from tests.bench import (
     SCHEDULE,
     TS,

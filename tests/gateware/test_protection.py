@@ -9,9 +9,9 @@ from gateware_amaranth.interface.faults import Fault, State
 from gateware_amaranth.interface.frames import Command, Op, Verdict
 from gateware_amaranth.interface.records import Drive
 from labscript_fesh import Gains, GainSchedule
-from labscript_fesh.program.wire import records
 from labscript_fesh.program.wire.gain_table import gain_codes
 from labscript_fesh.virtual.wires import Lamp
+from tests import records
 from tests.bench import SCHEDULE, TS, Bench, both_engines, code, handmade, settings
 
 SUPPLY, OHMS = 12.5, 0.032

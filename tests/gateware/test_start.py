@@ -6,8 +6,8 @@ import pytest
 from gateware_amaranth.interface.law import MOVE
 from gateware_amaranth.interface.records import HEADER, Drive, Kind
 from labscript_fesh.program import Timeline
-from labscript_fesh.program.wire import records
 from labscript_fesh.program.wire.playback import window_rows
+from tests import records
 from tests.bench import TS, Bench, both_engines, code, handmade, settings
 from tests.program.shots import TUNED
 

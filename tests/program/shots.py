@@ -38,7 +38,7 @@ def played(program):
     for record in parse(program.words):
         if record.samples:
             trim = record.payload.view(np.int32)[1::2] if record.kind == Kind.TRACK else 0
-            columns = [record.drive, record.values(program.settings), record.record, record.kind]
+            columns = [record.drive, record.values(program.settings), record.recorded, record.kind]
             columns += [trim, *state.values()]
             rows.append([np.broadcast_to(column, record.samples) for column in columns])
         elif record.kind in (Kind.WAIT, Kind.END):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from labscript_fesh.coil.mains import Mains
 from labscript_fesh.coil.eddy import EddyCurrents
+from labscript_fesh.coil.mains import Mains
 from labscript_fesh.errors import InputError
 from labscript_fesh.program.plan import eddy_filter
 from tests.bench import minimum_jerk

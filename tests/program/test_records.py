@@ -4,8 +4,8 @@ import pytest
 from gateware_amaranth.interface.records import HEADER, Drive, Kind
 from labscript_fesh.errors import InputError
 from labscript_fesh.program import CoilSettings, Program
-from labscript_fesh.program.wire import records
 from labscript_fesh.program.wire.playback import Playback
+from tests import records
 
 SETTINGS = CoilSettings(limits=(0, 350), gate_limits=(1, 9))
 
@@ -47,7 +47,7 @@ def test_every_kind_of_record_decodes():
         starts=(0, 1),
     )
     assert np.array_equal(first.at(np.arange(6)), [[0, 0, 1, 1, 1, 1], [0, 0, 0, 7, 9, 10]])
-    assert [segment.record for segment in first.segments] == [False, True, True]
+    assert [segment.recorded for segment in first.segments] == [False, True, True]
     assert first.averages == [0, 0, 8]
     assert (first.wait_drive, first.wait_value) == (Drive.CURRENT, 8)
     assert tuple(second.at(np.arange(2))[1]) == SETTINGS.gate_limit_codes

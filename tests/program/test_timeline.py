@@ -92,7 +92,7 @@ def test_a_wait_is_recorded_if_a_window_spans_it_or_by_default_if_the_coil_is_on
     line.current(2.9, 0, 1)
     for t in (1, 2, 3):
         line.wait(t)
-    flags = [section.wait.record for section in played(line.compile(4))[:-1]]
+    flags = [section.wait.recorded for section in played(line.compile(4))[:-1]]
     assert flags == [wait == recorded for wait in range(3)]
 
 

@@ -9,8 +9,8 @@ from gateware_amaranth.interface.faults import Fault
 from gateware_amaranth.interface.records import Drive
 from labscript_fesh.errors import InputError
 from labscript_fesh.program import Timeline
-from labscript_fesh.program.wire import records
 from labscript_fesh.virtual.rig import Rig
+from tests import records
 from tests.bench import (
     SCHEDULE,
     TS,

@@ -5,7 +5,7 @@ import pytest
 
 from gateware_amaranth.interface.faults import Fault
 from gateware_amaranth.interface.records import Drive
-from labscript_fesh.program.wire import records
+from tests import records
 from tests.bench import TS, Bench, both_engines, code, handmade, pulse
 from tests.manual import ROOT
 

@@ -6,8 +6,8 @@ from gateware_amaranth.interface.law import MOVE
 from gateware_amaranth.interface.records import Drive, Kind
 from labscript_fesh import Gains, GainSchedule
 from labscript_fesh.program import Program
-from labscript_fesh.program.wire import records
 from labscript_fesh.program.wire.gain_table import gain_codes, gain_rows
+from tests import records
 from tests.bench import settings
 
 

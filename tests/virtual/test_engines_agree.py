@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from gateware_amaranth.interface.records import Kind
-from labscript_fesh.program.wire import records
+from labscript_fesh.program.wire.records import parse
 from tests.bench import Bench, assert_same_traces
 from tests.virtual.random_programs import random_program
 
@@ -15,7 +15,7 @@ from tests.virtual.random_programs import random_program
 @pytest.mark.slow
 def test_identical_traces(seed):
     program = random_program(seed)
-    assert {record.kind for record in records.parse(program.words)} == set(Kind)
+    assert {record.kind for record in parse(program.words)} == set(Kind)
     results = []
     for engine in ("twin", "gateware"):
         with Bench(engine, "rc" if seed % 4 == 3 else "coil", seed=seed, wait=0.001) as bench:

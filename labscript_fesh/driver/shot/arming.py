@@ -12,7 +12,7 @@ from ...coil.mains import same_grid
 from ...errors import DeviceError, InputError, LinkError
 from ...program import Program
 from ...program.wire.mains_table import fitted_frequency
-from ...program.wire.memory import Share, check_programs, share
+from ...program.wire.memory import Allotment, allot, check_programs
 from ...program.wire.playback import first_segment
 from ..board.channel import DROPPED, PAUSE, Channel, Target
 from ..board.connection import Connection, Permit, TurnedOff
@@ -45,9 +45,11 @@ class LoadedShot:
         name = f"the {identity.board} board on {connection.link.name}"
         check_programs(numbered, identity.memory_words, name)
         self._connection, self._programs = connection, programs
-        self._shares = share(numbered, identity.memory_words, baud_rate)
+        self._allotments = allot(numbered, identity.memory_words, baud_rate)
         if ring_words:
-            self._shares = {n: s._replace(ring_words=ring_words) for n, s in self._shares.items()}
+            self._allotments = {
+                n: s._replace(ring_words=ring_words) for n, s in self._allotments.items()
+            }
         self._setups = {channel: Setup.of(program) for channel, program in programs.items()}
         self._targets = {channel: _first_target(program) for channel, program in programs.items()}
         self._statuses: dict[Channel, Status] = {}
@@ -60,14 +62,14 @@ class LoadedShot:
         return all(c.ready and c.setup and c.setup.same_as(s) for c, s in self._setups.items())
 
     def upload(self, fresh: bool, permit: Permit) -> int:
-        shares = self._shares
+        allotments = self._allotments
         with self._off_if_it_fails():
             self._tell_of_reset()
             setups = {c: (s, self._may_stay_on(c)) for c, s in self._setups.items()}
             words = {
-                (c.number, shares[c.number].program): p.words for c, p in self._programs.items()
+                (c.number, allotments[c.number].program): p.words for c, p in self._programs.items()
             }
-            places = [_place(number, each) for number, each in shares.items()]
+            places = [_place(number, each) for number, each in allotments.items()]
             sent, self._statuses = load(self._connection, setups, words, places, fresh)
             self._tell_of_reset()
             self._check_inputs(*next(iter(self._statuses.items())))
@@ -98,7 +100,7 @@ class LoadedShot:
         self._settled.clear()
 
         def submit(channel: Channel, **flags: int) -> Request:
-            length, ring = len(self._programs[channel].words), self._shares[channel.number].ring
+            length, ring = len(self._programs[channel].words), self._allotments[channel.number].ring
             return channel.submit(Command.ARM, length, ring, permit, software=software, **flags)
 
         # The last one lets the triggers in, so it must not overtake a repeat of another.
@@ -112,7 +114,7 @@ class LoadedShot:
         last.confirm(submit(last, start=start))
         coils = {
             channel.number: ArmedCoil(
-                program, self._shares[channel.number], channel.protections, self._line_period
+                program, self._allotments[channel.number], channel.protections, self._line_period
             )
             for channel, program in self._programs.items()
         }
@@ -217,7 +219,7 @@ def _has_settled(channel: Channel, status: Status) -> bool:
     return error < max(_SETTLED * channel.settings.limits[1], 200 * channel.settings.amps_per_code)
 
 
-def _place(channel: int, own: Share) -> Request:
+def _place(channel: int, own: Allotment) -> Request:
     fields = PLACE.pack(
         program=own.program,
         ring_last=own.ring + own.ring_words - 1,

@@ -10,7 +10,7 @@ from gateware_amaranth.interface.samples import HISTORY_WORDS
 
 from ...errors import FeshError
 from ...program import Program
-from ...program.wire.memory import Share
+from ...program.wire.memory import Allotment
 from ...record.conclusion import Circumstances, make_result
 from ...record.result import Result, Samples
 from ...record.stream import history_rows
@@ -28,7 +28,7 @@ class ArmedCoil(NamedTuple):
     """One coil's part in a shot."""
 
     program: Program
-    share: Share
+    allotment: Allotment
     protections: tuple[str, ...]
     line_period: float | None
 
@@ -40,7 +40,7 @@ class ArmedShot:
         self._link, self._identity, self.coils = link, identity, coils
         self.channels = set(coils)
         self._drains = {
-            n: Drain(link, n, c.share.ring, c.share.ring_words) for n, c in coils.items()
+            n: Drain(link, n, c.allotment.ring, c.allotment.ring_words) for n, c in coils.items()
         }
         self._fetching, self._decoding = FairLock(), FairLock()
         self._tracers: dict[int, Tracer] = {}
@@ -144,21 +144,21 @@ class ArmedShot:
 
     def _add_history(self, channel: int) -> None:
         """Reads the steps around a trip that the record has left out or averaged."""
-        (program, share, *_), tracer = self.coils[channel], self._tracer(channel)
+        (program, allotment, *_), tracer = self.coils[channel], self._tracer(channel)
         events, placed = tracer.timing.events, tracer.timing.placed
         tripped = next((outcome.step for outcome in events.outcomes if outcome.fault), None)
         if tripped is None or not placed:
             return
         first = tripped - round(_BEFORE_TRIP * program.settings.sample_rate)
-        first = max(first, placed[0].first_step, events.last_step - share.history_steps + 1)
+        first = max(first, placed[0].first_step, events.last_step - allotment.history_steps + 1)
         steps = tracer.missing(first, events.last_step)
         if not len(steps):
             return
-        slots = (steps - 1) % share.history_steps
+        slots = (steps - 1) % allotment.history_steps
         reads, most = [], CHUNK_WORDS // HISTORY_WORDS
         for run in np.split(slots, np.flatnonzero(np.diff(slots) != 1) + 1):
             for at in range(0, len(run), most):
-                address = share.history + int(run[at]) * HISTORY_WORDS
+                address = allotment.history + int(run[at]) * HISTORY_WORDS
                 count = min(len(run) - at, most) * HISTORY_WORDS
                 reads.append(Request(Op.READ, [address, count], channel=channel))
         self._link.call(*reads)

@@ -15,7 +15,7 @@ from ...coil.settings import CoilSettings
 from ...errors import InputError
 from ..program import Program
 from .playback import Playback, segment_values
-from .records import Record
+from .records import ProgramRecord
 
 #: Bits on the wire for each word of the record, with its share of the frames around it.
 _BITS_PER_WORD = 42
@@ -29,7 +29,7 @@ _LEAST_RING, _SLACK = 2 * CHUNK_WORDS, 4096
 _LEAST_HISTORY, MOST_HISTORY = 512, 16384
 
 
-class Share(NamedTuple):
+class Allotment(NamedTuple):
     """One coil's addresses and lengths."""
 
     program: int
@@ -39,7 +39,9 @@ class Share(NamedTuple):
     ring_words: int
 
 
-def share(programs: Mapping[int, Program], memory_words: int, baud_rate: float) -> dict[int, Share]:
+def allot(
+    programs: Mapping[int, Program], memory_words: int, baud_rate: float
+) -> dict[int, Allotment]:
     """The programs come first. The rest is shared by what each record needs."""
     lengths = [len(program.words) for program in programs.values()]
     free, coils = memory_words - sum(lengths), len(programs)
@@ -47,14 +49,14 @@ def share(programs: Mapping[int, Program], memory_words: int, baud_rate: float) 
     spare = int(min(free - needs.sum(), free / 8)) // coils // HISTORY_WORDS
     steps = min(max(spare, _LEAST_HISTORY), MOST_HISTORY)
     extra = free - coils * (steps * HISTORY_WORDS + _LEAST_RING)
-    shares, program, top = {}, 0, memory_words
+    allotments, program, top = {}, 0, memory_words
     for channel, length, need in zip(programs, lengths, needs, strict=True):
         ring_words = _LEAST_RING + int(extra * need / needs.sum()) // CHUNK_WORDS * CHUNK_WORDS
         ring = top - ring_words
         top = ring - steps * HISTORY_WORDS
-        shares[channel] = Share(program, top, steps, ring, ring_words)
+        allotments[channel] = Allotment(program, top, steps, ring, ring_words)
         program += length
-    return shares
+    return allotments
 
 
 def check_programs(programs: Mapping[int, Program], memory_words: int, board: str) -> None:
@@ -110,8 +112,8 @@ def _growth(program: Program) -> tuple[NDArray[np.float64], NDArray[np.float64]]
     return np.cumsum(samples) * settings.sample_period, np.cumsum(words)
 
 
-def _words_per_sample(segment: Record, average: int, settings: CoilSettings) -> float:
-    if not segment.record:
+def _words_per_sample(segment: ProgramRecord, average: int, settings: CoilSettings) -> float:
+    if not segment.recorded:
         return 0.0
     if average:
         return (BLOCK_WORDS + 1) / average

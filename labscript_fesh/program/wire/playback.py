@@ -12,7 +12,7 @@ from gateware_amaranth.interface.records import PACE_BITS, PACE_GUARD_BITS, Driv
 from ...coil.settings import CoilSettings
 from ...errors import InputError
 from ..program import Program
-from .records import Record, parse, polynomial_values, value_range
+from .records import ProgramRecord, parse, polynomial_values, value_range
 
 #: Seconds: half of the 0.1 ns to which labscript rounds its times.
 _SAME_TIME = 0.5e-10
@@ -31,10 +31,10 @@ class Section:
     #: The script's time at the trigger.
     start: float
     #: The records that take samples, and the samples to a block of sums in each, or 0.
-    segments: list[Record]
+    segments: list[ProgramRecord]
     averages: list[int]
     #: Each GAINS or SCHEDULE record, with the first sample that it applies to.
-    gain_changes: list[tuple[int, Record]]
+    gain_changes: list[tuple[int, ProgramRecord]]
     #: Of the WAIT that ends it; None in the last section.
     wait_drive: Drive | None
     wait_value: int | None
@@ -88,9 +88,9 @@ class Playback:
     def __init__(self, program: Program) -> None:
         self.sections: list[Section] = []
         starts, settings = iter(program.section_starts), program.settings
-        segments: list[Record] = []
+        segments: list[ProgramRecord] = []
         averages: list[int] = []
-        changes: list[tuple[int, Record]] = []
+        changes: list[tuple[int, ProgramRecord]] = []
         average = at = 0
         for record in parse(program.words):
             if record.samples:
@@ -120,7 +120,7 @@ class Playback:
             segment.samples // (average or 1)
             for section in self.sections
             for segment, average in zip(section.segments, section.averages, strict=True)
-            if segment.record
+            if segment.recorded
         )
 
 
@@ -135,7 +135,7 @@ def _paced(
     return total >> PACE_GUARD_BITS
 
 
-def segment_values(segment: Record, n: NDArray[np.int64], settings: CoilSettings) -> Any:
+def segment_values(segment: ProgramRecord, n: NDArray[np.int64], settings: CoilSettings) -> Any:
     """Samples `n` of one record, after saturation. A HOLD gives its one value."""
     words = segment.payload.view(np.int32)
     values: Any
@@ -161,5 +161,5 @@ def window_rows(program: Program, t: NDArray[np.float64], start: float, end: flo
     return slice(*np.searchsorted(t, trigger + samples_before * period + _SAME_TIME).tolist())
 
 
-def first_segment(program: Program) -> Record | None:
+def first_segment(program: Program) -> ProgramRecord | None:
     return next((record for record in parse(program.words) if record.samples), None)

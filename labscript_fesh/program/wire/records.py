@@ -1,7 +1,6 @@
-"""The program's records: a builder for each kind, and the one parser, bit-exact to the gateware.
+"""Program records: the one parser, bit-exact to the gateware, and builders for the simplest.
 
-Builders return lists of words, so a program is their sum:
-`hold(Drive.CURRENT, 1000, 5) + wait(Drive.CURRENT, 1000) + end()`.
+`encode` writes the ones that have samples, many at a time.
 """
 
 from collections.abc import Iterator, Sequence
@@ -30,57 +29,22 @@ _KINDS = {int(kind): kind for kind in Kind}
 _DRIVES = {int(drive): drive for drive in Drive}
 
 
-def _record(kind: Kind, payload: ArrayLike, **fields: int) -> list[int]:
+def words_of(kind: Kind, payload: ArrayLike, **fields: int) -> list[int]:
     return [HEADER.pack(kind=kind, **fields), *(np.asarray(payload, np.int64) & WORD_MASK).tolist()]
-
-
-def hold(drive: Drive, value: int, count: int, record: bool = True) -> list[int]:
-    return _record(Kind.HOLD, [value], drive=drive, count=count, record=record)
-
-
-def polynomial(
-    drive: Drive, step: int, coefficients: Sequence[int], count: int, record: bool = True
-) -> list[int]:
-    """`coefficients` has the highest power first."""
-    fields = {"drive": drive, "count": count, "degree": len(coefficients) - 1, "record": record}
-    return _record(Kind.POLYNOMIAL, [step, *coefficients], **fields)
-
-
-def raw(drive: Drive, values: ArrayLike, record: bool = True) -> list[int]:
-    return _record(Kind.RAW, values, drive=drive, count=np.size(values), record=record)
-
-
-def track(values: ArrayLike, trims: ArrayLike, record: bool = True) -> list[int]:
-    """Set-points, each with DAC steps that replace the feed-forward for its slope."""
-    pairs = np.column_stack(np.broadcast_arrays(values, trims))
-    return _record(Kind.TRACK, pairs.ravel(), drive=Drive.CURRENT, count=len(pairs), record=record)
-
-
-def move(word: int) -> list[int]:
-    """`word` is a packed `interface.law.MOVE`."""
-    return _record(Kind.MOVE, [word])
-
-
-def average(samples: int) -> list[int]:
-    return _record(Kind.AVERAGE, [samples])
-
-
-def wait(drive: Drive, value: int, record: bool = True) -> list[int]:
-    return _record(Kind.WAIT, [value], drive=drive, record=record)
 
 
 def gains(kp: int, ki: int, kd: int) -> list[int]:
     """The arguments are the codes of `gain_table.gain_codes`."""
-    return _record(Kind.GAINS, [kp, ki, kd])
+    return words_of(Kind.GAINS, [kp, ki, kd])
 
 
 def schedule(first: int, count: int) -> list[int]:
-    return _record(Kind.SCHEDULE, [ROWS.pack(first=first, count=count)])
+    return words_of(Kind.SCHEDULE, [ROWS.pack(first=first, count=count)])
 
 
 def end(drive: Drive = Drive.OFF) -> list[int]:
     """Any drive but OFF holds the last value."""
-    return _record(Kind.END, [], drive=drive)
+    return words_of(Kind.END, [], drive=drive)
 
 
 def polynomial_values(step: Any, coefficients: Sequence[Any], n: Any) -> NDArray[np.int64]:
@@ -99,12 +63,12 @@ def value_range(drive: Drive, settings: CoilSettings) -> tuple[int, int]:
     return 0, settings.setpoint_max_code if drive == Drive.CURRENT else 0
 
 
-class Record(NamedTuple):
+class ProgramRecord(NamedTuple):
     kind: Kind
     drive: Drive
     #: The samples that it takes; 0 for a record that is no segment.
     samples: int
-    record: bool
+    recorded: bool
     #: The words after the header.
     payload: NDArray[np.uint32]
 
@@ -119,7 +83,7 @@ class Record(NamedTuple):
         return np.clip(values, *value_range(self.drive, settings)).astype(np.int32)
 
 
-def parse(words: ArrayLike) -> Iterator[Record]:
+def parse(words: ArrayLike) -> Iterator[ProgramRecord]:
     """Each record, up to and including END."""
     words = np.ascontiguousarray(words, np.uint32)
     at = 0
@@ -143,7 +107,7 @@ def parse(words: ArrayLike) -> Iterator[Record]:
         first, at = at + 1, at + 1 + sizes.get(kind, int(kind != Kind.END))
         if at > len(words):
             break
-        yield Record(kind, drive, samples, bool(header["record"]), words[first:at])
+        yield ProgramRecord(kind, drive, samples, bool(header["record"]), words[first:at])
         if kind == Kind.END:
             return
     raise InputError("the program stops before its END record: compile it again")
