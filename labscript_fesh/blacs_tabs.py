@@ -80,7 +80,7 @@ class FeshbachServoTab(DeviceTab):
         self.get_tab_layout().addWidget(self.overview)
         # Under the tab's title, outside its scroll area: Off must stay in reach in a small pane.
         self._ui.layout().insertWidget(1, self.overview.header)
-        fit_to_its_text(self._ui.error_message)
+        fit_to_its_text(self._ui.error_message, self._ui.splitter)
         self.overview.off.clicked.connect(self._on_off)
         self.overview.clear.clicked.connect(lambda: self._clear_trip())
         self.overview.log_frames.toggled.connect(lambda wanted: self._log_frames(wanted))

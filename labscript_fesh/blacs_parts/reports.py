@@ -19,6 +19,8 @@ _STRETCHES = 600
 #: The error's plot spans this many times the size that this fraction of the samples stay below.
 #: For noise alone that is ten standard deviations, so none of it is cut off.
 _HEADROOM, _USUAL = 5, 0.95
+#: Of the largest set-point. Corrections for the mains may be added to a set-point of zero.
+_AS_GOOD_AS_ZERO = 1e-3
 
 
 @dataclass(frozen=True)
@@ -91,17 +93,22 @@ class ShotReport(NamedTuple):
     calibrations: dict[int, FieldCalibration | None]
 
 
+def feedback(status: Status) -> float | None:
+    """None if the ADC is silent, when the board still has its last reading."""
+    return status.current if status.sample_period else None
+
+
 def live_traces(readings: Iterable[Reading], channel: int, now: float) -> Traces:
     rows = []
     for reading in readings:
         values: list[float | None] = [None] * 4
         if status := reading.of(channel):
-            values = [status.current, status.validation, status.setpoint, status.gate]
+            values = [feedback(status), status.validation, status.setpoint, status.gate]
         rows.append([reading.time - now, *values])
     t, current, validation, setpoint, gate = np.array(rows, float).T
     error = current - setpoint
     curves = (Curve(t, values) for values in (current, validation, setpoint, error, gate))
-    return Traces._make([*curves, _error_scale(error, setpoint, whole=False)])
+    return Traces._make([*curves, _error_scale(error, setpoint)])
 
 
 def shot_report(
@@ -118,18 +125,30 @@ def _shot_traces(result: Result) -> Traces:
     validation = np.full_like(error, np.nan) if result.validation is None else result.validation
     columns = result.current, validation, result.setpoint, error, result.gate
     curves = (Curve(*outline(result.t, values, _STRETCHES)) for values in columns)
-    scale = _error_scale(error, result.setpoint, whole=bool(result.error or result.missed))
+    scale = _error_scale(error, result.setpoint, _what_went_wrong(result))
     return Traces._make([*curves, scale])
 
 
-def _error_scale(error: Array, setpoint: Array, *, whole: bool) -> float:
+def _what_went_wrong(result: Result) -> float:
+    """The size of error that the user will want to see: none after a good shot."""
+    misses = [abs(each.error) for each in result.findings if each.missed]
+    if misses and not result.error:
+        # With room, since a finding may be of the mean of several samples.
+        return 2 * float(np.nan_to_num(misses).max())
+    return math.inf if result.error or result.missed else 0.0
+
+
+def _error_scale(error: Array, setpoint: Array, wanted: float = 0.0) -> float:
     """After a step to zero, the error is briefly the whole current, which would hide all else.
 
-    Other steps are left off the scale too, unless the `whole` of the error is wanted.
+    Other steps are left off the scale too, unless errors of their size are `wanted`.
     """
-    sizes = np.abs(error[np.isfinite(error) & (setpoint != 0)])
-    if not len(sizes):
+    sizes = np.abs(np.nan_to_num(setpoint))
+    on = sizes > _AS_GOOD_AS_ZERO * sizes.max(initial=0)
+    # The row before may be half way through the step.
+    on[:-1] &= on[1:]
+    errors = np.abs(error[on & np.isfinite(error)])
+    if not len(errors):
         return math.inf
-    if whole:
-        return float(sizes.max())
-    return _HEADROOM * float(np.quantile(sizes, _USUAL, method="lower"))
+    usual = _HEADROOM * float(np.quantile(errors, _USUAL, method="lower"))
+    return max(usual, min(wanted, float(errors.max())))

@@ -175,10 +175,6 @@ def resize_window(width, height):
     return app().ui.width(), app().ui.height()
 
 
-def screenshot_of_window(path):
-    app().ui.grab().save(path)
-
-
 def cut_off(servo):
     """The plots and panels of which a part is scrolled away."""
     overview, number = tab(servo).overview, channel(servo)

@@ -1,5 +1,6 @@
 """The worker's logic on the virtual rig, with the lessons of other labscript devices."""
 
+import contextlib
 import queue
 import shutil
 import threading
@@ -257,6 +258,21 @@ def test_a_held_current_never_dips_between_shots(start):
     assert np.abs(np.diff(currents)).max() < 0.2
 
 
+def test_a_miss_is_told_and_is_no_failure_and_a_hold_can_be_denied(start):
+    worker = start(hold_after_shot=True)
+    body = "servo_coil.minjerk_ramp(0.01, 0.05, 0, 50); servo_coil.require(0.08, 0.09, {})"
+    outcomes = []
+    for within, may_hold in ((1e-6, True), (0.1, False)):
+        shot = worker.shot(f"{body.format(within)}; stop(0.1)")
+        worker.start_shot(shot, False)
+        outcomes.append((worker.finish_shot(may_hold), saved_status(shot, "servo")["missed"]))
+        assert (worker.read().status.state is State.MANUAL) == may_hold
+    (missed, saved), good = outcomes
+    assert saved and missed.words == {"servo_coil": saved} and good == (None, "")
+    worker.until(lambda status: status.state is State.IDLE)
+    worker.run_cleanly()
+
+
 def test_manual_mode_has_the_limits_of_a_shot(start):
     """labscript's own `limits` guard shots alone."""
     worker = start(limits=(0, 120), gate_limits=(0, 6), interlock=True)
@@ -382,6 +398,29 @@ def test_another_device_may_have_made_the_traces_group(start):
         file["data/traces/photodiode"] = [1.0]
     worker.finish_shot()
     assert trace(shot, "photodiode") == [1.0] and len(trace(shot, "servo_coil"))
+
+
+@pytest.mark.parametrize("end", [0.2, 0.200011, 0.200023])
+@pytest.mark.parametrize(
+    ("options", "script", "least", "most"),
+    [
+        ("", "", 0.005, 0.1),
+        ("", "servo_coil.require(0.16, 0.17, 1e-6)", 0.005, 0.1),
+        ("", "servo_coil.require(0.1499, 0.151, 0.01)", 0.1, 50),
+        ("fault=extra_trigger@0.22", "", 0.1, 50),
+    ],
+)
+def test_the_errors_scale_shows_what_went_wrong_but_no_step_to_zero(
+    start, options, script, least, most, end
+):
+    worker = start(options)
+    steps = f"servo_coil.constant(0.15, 280); servo_coil.constant({end}, 0)"
+    with contextlib.suppress(ShotError):
+        worker.run(f"servo_coil.minjerk_ramp(0.01, 0.1, 0, 300); {steps}\n{script}\nstop(0.23)")
+    while not isinstance(report := worker.reports.get(timeout=PATIENCE), ShotReport):
+        pass
+    assert report.outcome == ("failed" if options else "missed" if script else "")
+    assert least < report.traces[0].error_scale < most < np.nanmax(report.traces[0].error.values)
 
 
 def test_the_plot_of_a_long_shot_keeps_a_short_spike(start):

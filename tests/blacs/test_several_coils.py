@@ -94,9 +94,10 @@ def test_a_trip_turns_all_off_and_names_its_coil(lab, tmp_path):
     shown = lab.see("s", state="Tripped")
     assert shown["message"].startswith("s_coil2: silent ADC") and "\n" not in shown["message"]
     states = [lab.see(f"s/{channel}")["coil_state"] for channel in range(4)]
-    assert states == ["Off", "Off", "Tripped", "Off"]
-    assert lab.do("resize_window", 1600, 1000) == (1600, 1000)
-    assert not lab.do("cut_off", "s/2") & {"live", "last_shot"}
+    assert states == ["Off", "Off", "Tripped", "Off"] and lab.see("s/2")["feedback"] == "–"
+    for height in (1000, 900):
+        assert lab.do("resize_window", 1600, height) == (1600, height)
+        assert not lab.do("cut_off", "s/2") & {"live", "last_shot"}
     assert "The shot failed: s_coil2: silent ADC" in shown["alarm"]
 
     assert max(map(lab.rig.amps, range(4))) < 1e-3

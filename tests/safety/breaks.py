@@ -235,6 +235,8 @@ MUTANTS = [
         "labscript_fesh/blacs_parts/worker/shots.py",
         ("a failed step leaves the coils on",
          "except BaseException:\n            self.abort()", "except BaseException:", _MACHINE),
+        ("a BLACS that we cannot follow holds a current", " or not may_hold", "",
+         "blacs/test_session.py::test_a_miss_is_told_and_is_no_failure_and_a_hold_can_be_denied"),
     ),
     *_in(
         "labscript_fesh/blacs_parts/worker/contact.py",

@@ -90,6 +90,10 @@ class Overview(QtWidgets.QWidget):
         self._lay_out()
         self._show_status()
 
+    def hasHeightForWidth(self) -> bool:
+        """Or BLACS's scroll area would give it all the height that it likes, and scroll."""
+        return False
+
     @property
     def reading(self) -> Reading | None:
         return self._history[-1] if self._history else None

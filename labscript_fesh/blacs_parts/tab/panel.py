@@ -6,6 +6,7 @@ from qtutils.qt import QtCore, QtWidgets
 
 from ...driver import Drive, State, Status
 from ...shot_file import CoilDescription
+from ..reports import feedback
 from .labels import GREY, NO_VALUE, label, number, show_state, state_of
 from .number_box import guard_number
 from .units import AMPERES
@@ -54,7 +55,7 @@ class Panel(QtWidgets.QGroupBox):
         texts = [NO_VALUE] * len(self.values)
         if status:
             texts = [
-                self.unit.reading(status.current),
+                self.unit.reading(feedback(status)),
                 self.unit.reading(status.validation),
                 self.unit.error(status.current, status.setpoint),
                 number(status.gate, 4, "V"),

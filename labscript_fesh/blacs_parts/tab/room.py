@@ -6,8 +6,6 @@ from qtutils.qt import QtCore, QtWidgets
 
 #: Pixels that BLACS gives its box of errors, whatever that holds.
 _TALLEST_ERROR = 192
-#: Qt's QWIDGETSIZE_MAX, which not every binding has.
-_NO_LIMIT = (1 << 24) - 1
 
 
 class Stack(QtWidgets.QScrollArea):
@@ -37,12 +35,23 @@ class Stack(QtWidgets.QScrollArea):
         return QtCore.QSize(least.width() + bar.width(), least.height() // max(self._count, 1))
 
 
-def fit_to_its_text(errors: QtWidgets.QTextEdit) -> None:
-    """For BLACS's box of errors, which is otherwise ten lines tall for a message of one."""
+def fit_to_its_text(errors: QtWidgets.QTextEdit, splitter: QtWidgets.QSplitter) -> None:
+    """BLACS's errors are the first in `splitter`, and take ten lines for a message of one."""
+    given = 0
 
-    def fit(size: QtCore.QSizeF) -> None:
-        height = round(size.height()) + 2 * errors.frameWidth()
-        # A longer one is a traceback, whose box the user may want to drag open.
-        errors.setMaximumHeight(height if height < _TALLEST_ERROR else _NO_LIMIT)
+    def fit() -> None:
+        nonlocal given
+        height = min(
+            round(errors.document().size().height()) + 2 * errors.frameWidth(), _TALLEST_ERROR
+        )
+        # Only for a new text, so that the user can still drag it open.
+        if errors.isVisible() and height != given:
+            given, (first, second, *rest) = height, splitter.sizes()
+            splitter.setSizes([height, max(first + second - height, 1), *rest])
 
-    errors.document().documentLayout().documentSizeChanged.connect(fit)
+    errors.setMinimumHeight(errors.fontMetrics().height())
+    # A moment later, since the text is often laid out while the splitter is half way through.
+    later = QtCore.QTimer(errors)
+    later.setSingleShot(True)
+    later.timeout.connect(fit)
+    errors.document().documentLayout().documentSizeChanged.connect(lambda _: later.start(0))
