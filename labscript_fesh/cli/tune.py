@@ -3,14 +3,15 @@
 import argparse
 import math
 import sys
+import textwrap
 from pathlib import Path
 
-from ..coil.gains import model_of
 from ..errors import InputError
 from ..program import CoilSettings
 from ..tuning import Response, Tuning, plot_tuning, tune
 from ..tuning.chain import MODELS
 from ..tuning.schedule import METHODS
+from ..tuning.summary import summary
 from .measure import SCHEDULE, check_output
 
 #: Each wiring option, and the column of a response that it stands in for.
@@ -67,18 +68,16 @@ def run(args: argparse.Namespace) -> int:
     tuning.schedule.save(args.out)
     plot_tuning(tuning).savefig(picture)
     print(_table(tuning))
-    if coil := model_of(tuning.schedule):
-        rise = coil.supply / coil.inductance / 1e3
-        fall = (coil.clamp_voltage - coil.supply) / coil.inductance / 1e3
-        print(
-            f"For planning steps: near 0 A the current can rise by {rise:.3g} A/ms and fall by "
-            f"{fall:.3g} A/ms."
-        )
     feed_forward = "without" if tuning.schedule.gate is None else "with"
     rows = f"{len(tuning.schedule)} row{'s' * (len(tuning.schedule) > 1)}"
-    print(f"Wrote {args.out} ({rows}, {feed_forward} feed-forward) and {picture}.")
+    print(f"Wrote {args.out} ({rows}, {feed_forward} feed-forward) and {picture}.", flush=True)
     for note in tuning.notes:
         print(f"Warning: {note}.", file=sys.stderr)
+    print()
+    for heading, text in summary(tuning).items():
+        print(
+            textwrap.fill(f"{heading}: {text}", 100, subsequent_indent="  ", break_on_hyphens=False)
+        )
     return 0
 
 
@@ -119,7 +118,8 @@ def _table(tuning: Tuning) -> str:
             _with_error(plant.w2 / math.tau, plant.w2_error / math.tau),
             f"{plant.misfit:.1%}",
         )
-        rows.append((f"{plant.current:.4g}", *fitted, *predicted, "bad fit" * bool(plant.problem)))
+        flag = "" if not plant.problem else "bad fit: from the data" if plant.usable else "left out"
+        rows.append((f"{plant.current:.4g}", *fitted, *predicted, flag))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
     source = "a simulated" if tuning.response.simulated else "the"

@@ -39,10 +39,10 @@ class Chain:
         return loop_delay(self.latency, 1 / self.sample_rate)
 
 
-def settings_for(chain: Chain) -> CoilSettings:
+def settings_for(chain: Chain, limit: float | None = None) -> CoilSettings:
     """Settings with this wiring, for what they say about the controller's ranges."""
     return CoilSettings(
-        limits=(0, abs(chain.amps_per_volt) or 1),
+        limits=(0, limit or abs(chain.amps_per_volt) or 1),
         amps_per_volt=chain.amps_per_volt,
         sample_rate=chain.sample_rate,
     )

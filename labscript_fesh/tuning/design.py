@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -10,16 +9,14 @@ import numpy as np
 from gateware_amaranth.interface.records import GAIN_ROW
 
 from ..coil.loop import Law
-from ..coil.mosfets import CoilModel
 from ..program.wire.gain_table import code_scales
 from .chain import Chain, settings_for
 from .fitting import PlantFit
 from .loop import Loop, open_loop
+from .plants import detuned
 
 MIN_PHASE_MARGIN = 50.0
 MAX_SENSITIVITY = 1.7
-#: The shares by which the supply's voltage and the coil's resistance may be off, by default.
-TOLERANCE = (0.05, 0.1)
 #: Room for the interpolation between a schedule's rows.
 _GUARD = 1.005
 #: Time constants of an extra zero, in samples, tried in turn. Each wins back some of the delay,
@@ -54,29 +51,6 @@ def largest_gains(chain: Chain) -> Law:
     return Law(*(GAIN_ROW.largest(name) / scales[name] / _GUARD for name in Law._fields))
 
 
-def variants(
-    plant: PlantFit, coil: CoilModel, tolerance: tuple[float, float], highest_gate: float = 10.0
-) -> list[PlantFit]:
-    """The measured plant, changed as the model changes with another supply or resistance.
-
-    Only the voltage left for the MOSFETs matters much. Those that leave too little to hold the
-    current at all are left out, since no gains help there.
-    """
-    gain, lag = coil.holding(plant.current)
-    found = []
-    for up, down in ((1, 1), (1, 0), (0, 1), (-1, 0), (0, -1), (-1, -1)):
-        other = replace(
-            coil,
-            supply=coil.supply * (1 + up * tolerance[0]),
-            resistance=coil.resistance * (1 - down * tolerance[1]),
-        )
-        if any(tolerance) and other.gate(plant.current) < highest_gate:
-            other_gain, other_lag = other.holding(plant.current)
-            g0, w1 = float(plant.g0 * other_gain / gain), float(plant.w1 * lag / other_lag)
-            found.append(replace(plant, g0=g0, w1=w1, w2=plant.w2 * math.sqrt(w1 / plant.w1)))
-    return found
-
-
 def sampled_gains(
     plant: PlantFit, chain: Chain, bandwidth: float, others: Sequence[PlantFit] = ()
 ) -> Law:
@@ -86,8 +60,9 @@ def sampled_gains(
     hold on the `others`: a livelier one costs bandwidth, and a duller one costs integral gain.
     """
     loop, largest = Loop(plant, chain), largest_gains(chain)
+    others = [*others, *detuned(plant)]
     loops = [Loop(other, chain) for other in others]
-    lively = [loops[i] for i, p in enumerate(others) if p.g0 * p.w1 > plant.g0 * plant.w1]
+    lively = [loops[i] for i, other in enumerate(others) if _livelier(other, plant)]
 
     def scaled(pid: Law, frequency: float, share: float = 1.0, most: float = math.inf) -> Law:
         shape = _following_drift(pid, share * _CORNER * math.tau * frequency)
@@ -126,6 +101,11 @@ def sampled_gains(
         or _highest(lambda ki: on_all(_LEAST_CORNER, ki), 0.01, 1.0)
         or scaled(shape, reached, 0.0, most)
     )
+
+
+def _livelier(other: PlantFit, plant: PlantFit) -> bool:
+    """Whether only less gain keeps it sound, as it does a resonance that has moved."""
+    return other.g0 * other.w1 > plant.g0 * plant.w1 or bool(detuned(other))
 
 
 def _sound(loop: Loop, gains: Law, bandwidth: float | None = None) -> bool:

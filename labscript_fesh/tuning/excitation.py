@@ -18,7 +18,12 @@ def odd_bins(samples: int, highest: float, count: int) -> NDArray[np.int64]:
 
     Only odd ones: even-order distortion then falls between the tones.
     """
-    return np.unique(np.geomspace(1, highest * samples, count) // 2 * 2 + 1).astype(np.int64)
+    return odd(np.geomspace(1, highest * samples, count))
+
+
+def odd(cycles: NDArray[np.float64]) -> NDArray[np.int64]:
+    """The odd bins that are nearest to these numbers of cycles in a window, each once."""
+    return np.unique(cycles // 2 * 2 + 1).astype(np.int64)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Fits G0 / (1 + s/w1 + (s/w2)**2), as seen through the chain, to a sweep."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy import optimize, stats
 
 from ..errors import InputError
 from .chain import Chain, Model, paths
+from .departure import Departure
 from .response import Response, Sweep
 
 _MIN_FREQUENCIES = 4
@@ -20,7 +21,8 @@ _LOST_IN_NOISE = 0.3
 #: w2 is kept if chance would give its improvement less often than this, and if it changes the
 #: response by more than `_MATERIAL` somewhere.
 _CHANCE, _MATERIAL = 1e-4, 0.03
-_POOR, _USELESS = 0.05, 0.25
+#: The rms misfit, or the error of G0, that is flagged, and that at which a fit alone is of no use.
+_POOR, _USELESS = 0.05, 0.2
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,8 @@ class PlantFit:
     """G0 in sense volts per gate volt, and w1 and w2 in rad/s, with their standard errors.
 
     A term that was dropped has an infinite frequency. `misfit` is the rms relative residual.
-    `problem` says what is wrong with a bad fit, and is empty for a good one.
+    `problem` says what is wrong with a bad fit, and is empty for a good one. `departure` is what
+    the data have beyond the fit and their noise; margins and designs include it.
     """
 
     current: float
@@ -42,6 +45,7 @@ class PlantFit:
     problem: str = ""
     usable: bool = True
     model: Model = "sampled"
+    departure: Departure | None = field(default=None, compare=False, repr=False)
 
     def response(
         self, frequency: ArrayLike, chain: Chain, model: Model | None = None
@@ -108,10 +112,14 @@ def fit_sweep(
         if not by_gain.problem:
             problem = (
                 f"the phase is {np.degrees(np.sqrt(np.mean(phase**2))):.0f} degrees rms from the "
-                "model, so the gain alone was fitted, and the margins assume the model's phase"
+                "model, so the gain alone was fitted"
             )
-            return replace(by_gain, problem=problem)
-    return result
+            result = replace(by_gain, problem=problem)
+    ratio = sweep.values / result.response(sweep.frequency, chain)
+    departure = Departure.of(
+        sweep.frequency, ratio if with_phase else np.abs(ratio), sweep.uncertainty
+    )
+    return replace(result, departure=departure)
 
 
 class _Problem:
@@ -186,7 +194,9 @@ class _Problem:
         if self.too_noisy:
             problem, badness = "the response is lost in noise: raise the excitation", math.inf
         elif misfit > _POOR and not explained:
-            problem, badness = f"the data are {misfit:.0%} rms from the model", misfit
+            # With their phase, the data themselves give the margins.
+            problem = f"the data are {misfit:.0%} rms from the model"
+            badness = 0.0 if self.with_phase else misfit
         elif errors[0] > _POOR:
             badness = errors[0]
             problem = (

@@ -1,4 +1,4 @@
-"""The sampled loop: the paper's Eq. 2 around a fitted plant."""
+"""The sampled loop: the paper's Eq. 2 around a plant as it was measured."""
 
 import math
 from dataclasses import dataclass
@@ -12,6 +12,9 @@ from ..coil.loop import Law
 from .chain import Chain, paths
 from .fitting import PlantFit
 from .response import HALF_POWER
+
+#: A gain that rises again by this factor is a resonance.
+_PEAK = 1.05
 
 
 @dataclass(frozen=True)
@@ -28,11 +31,30 @@ class Margins:
     stable: bool
 
 
+def measured(plant: PlantFit, frequency: ArrayLike, chain: Chain) -> NDArray[np.complex128]:
+    """The plant as this controller sees it: the fit, and what the data have beyond it."""
+    return _with_departure(plant, frequency, plant.response(frequency, chain, "sampled"))
+
+
+def _with_departure(
+    plant: PlantFit, frequency: ArrayLike, fitted: NDArray[np.complex128]
+) -> NDArray[np.complex128]:
+    return fitted * np.exp(plant.departure.at(frequency)) if plant.departure else fitted
+
+
+def resonance(plant: PlantFit, chain: Chain) -> float | None:
+    """The frequency in Hz at which the plant's gain stands out most above that below it, if any."""
+    frequency = np.geomspace(1e-3, 0.5, 300) * chain.sample_rate
+    gain = np.abs(measured(plant, frequency, chain))
+    height = gain / np.minimum.accumulate(gain)
+    return float(frequency[height.argmax()]) if height.max() > _PEAK else None
+
+
 def open_loop(
     plant: PlantFit, gains: Law, frequency: ArrayLike, chain: Chain
 ) -> NDArray[np.complex128]:
     law = gains.response(frequency, 1 / chain.sample_rate)
-    return law * plant.response(frequency, chain, "sampled")
+    return law * measured(plant, frequency, chain)
 
 
 def closed_loop(
@@ -63,7 +85,7 @@ class Loop:
             response = plant.response(f, chain, "sampled")
         else:
             response = (weight * plant.g0 / (1 + s / plant.w1)).sum(axis=1)
-        self._frequency = f
+        self._frequency, response = f, _with_departure(plant, f, response)
         period = 1 / chain.sample_rate
         self._terms = np.array([Law(*unit).response(f, period) * response for unit in np.eye(4)])
 

@@ -18,8 +18,8 @@ from .fitting import PlantFit, fit_sweep
 from .heating import VOLTS_PER_KELVIN
 from .holding import Holding
 from .notes import at_currents
+from .plants import PlantCurve
 from .response import Response, Sweep
-from .schedule import PlantCurve
 from .survey import AIM, Survey
 from .sweeper import SIGNALS, LoopSweeper, Signal, Sweeper, WarmSweeper
 from .warmth import at_large_currents, cold_curve

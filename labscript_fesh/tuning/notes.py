@@ -1,22 +1,30 @@
-"""What `fesh tune` tells the user about a schedule that it has designed."""
+"""The warnings about a schedule: one for each kind of trouble, however many currents have it."""
 
 import math
-from dataclasses import replace
-
-import numpy as np
+from typing import NamedTuple
 
 from ..coil.gains import TERMS, GainSchedule
-from ..coil.mosfets import CoilModel
 from .chain import Chain
-from .design import MAX_SENSITIVITY, MIN_PHASE_MARGIN, largest_gains, sampled_gains, variants
+from .design import MAX_SENSITIVITY, MIN_PHASE_MARGIN, largest_gains, sampled_gains
 from .fitting import PlantFit
-from .loop import Loop, Margins
+from .loop import Loop, Margins, resonance
+from .plants import Drift
 
 Predicted = list[tuple[PlantFit, Margins]]
 
 _MARGINS = (
     f"{MIN_PHASE_MARGIN:g} degrees of phase margin and a sensitivity peak under {MAX_SENSITIVITY:g}"
 )
+#: Bandwidths above these shares count as what was asked for, and as not lowered by the tolerance.
+_REACHED, _UNHARMED = 0.99, 0.9
+
+
+class Note(NamedTuple):
+    trouble: str
+    cure: str
+
+    def __str__(self) -> str:
+        return f"{self.trouble}: {self.cure}"
 
 
 def at_currents(currents: list[float]) -> str:
@@ -25,90 +33,108 @@ def at_currents(currents: list[float]) -> str:
     return f"at {len(currents)} currents from {currents[0]:.4g} to {currents[-1]:.4g} A"
 
 
-def weaknesses(predicted: Predicted) -> list[str]:
+def bad_fits(fits: list[PlantFit]) -> list[str]:
+    """One for those that are left out, and one for the rest, each with its worst's problem."""
+    notes = []
+    for usable, fate in ((False, "which is left out"), (True, "where the data take its place")):
+        if bad := [each for each in fits if each.problem and each.usable == usable]:
+            worst = max(bad, key=lambda each: each.misfit)
+            where = at_currents([each.current for each in bad])
+            notes.append(f"bad fit {where}, {fate}: {worst.problem}")
+    return notes
+
+
+def weaknesses(predicted: Predicted) -> list[Note]:
     notes = []
     if unstable := [p.current for p, m in predicted if not m.stable]:
-        notes.append(f"the loop is UNSTABLE {at_currents(unstable)}: lower the bandwidth")
+        notes.append(Note(f"the loop is UNSTABLE {at_currents(unstable)}", "lower the bandwidth"))
     if weak := [
         p.current
         for p, m in predicted
         if m.stable and (m.phase_margin < MIN_PHASE_MARGIN or m.sensitivity_peak > MAX_SENSITIVITY)
     ]:
-        notes.append(f"the loop does not have {_MARGINS} {at_currents(weak)}: lower the bandwidth")
+        trouble = f"the loop does not have {_MARGINS} {at_currents(weak)}"
+        notes.append(Note(trouble, "lower the bandwidth"))
     return notes
 
 
 def shortfalls(
-    predicted: Predicted,
-    bandwidth: float,
-    chain: Chain,
-    coil: CoilModel | None,
-    tolerance: tuple[float, float],
-) -> list[str]:
-    """Where the loop cannot be as fast as was asked, and where the tolerance makes it slower."""
-    unreachable, tolerant = [], []
+    predicted: Predicted, bandwidth: float, chain: Chain, drift: Drift, volts: float | None
+) -> list[Note]:
+    """Where the loop cannot be as fast as was asked, and why. The widest trouble comes first."""
+    resonant, unreachable, tolerant = [], [], []
     for plant, found in predicted:
-        if found.bandwidth < 0.99 * bandwidth:
-            alone = _reach(plant, chain, bandwidth, []) if coil else found.bandwidth
-            if alone < 0.99 * bandwidth:
-                unreachable.append((plant, found))
-            if found.bandwidth < 0.95 * alone:
+        if found.bandwidth < _REACHED * bandwidth:
+            alone = Loop(plant, chain).margins(sampled_gains(plant, chain, bandwidth)).bandwidth
+            if found.bandwidth < _UNHARMED * alone:
                 tolerant.append((plant, found))
+            if alone < _REACHED * bandwidth:
+                (resonant if resonance(plant, chain) else unreachable).append((plant, found))
     notes = []
+    if resonant:
+        peaks = _hertz([resonance(plant, chain) or 0.0 for plant, _ in resonant])
+        trouble = f"a resonance at {peaks} holds the bandwidth to {_reached(resonant)}"
+        cure = "drive the gates through less resistance, or damp the coil more strongly"
+        notes.append((resonant, Note(trouble, cure)))
     if unreachable:
-        notes.append(
+        trouble = (
             f"{bandwidth:g} Hz cannot be had {_where(unreachable)}, with {_MARGINS} and gains that "
-            f"the controller can represent; the schedule gives the most that can, "
-            f"{_hertz(unreachable)}"
+            "the controller can represent; the schedule gives the most that can, "
+            + _hertz([found.bandwidth for _, found in unreachable])
         )
-    if tolerant and coil:
+        cure = "ask for less, or use a faster gate drive or sample rate"
+        notes.append((unreachable, Note(trouble, cure)))
+    if tolerant:
+        supply, resistance = (100 * share for share in drift.tolerance)
+        trouble = (
+            f"to keep its margins with the supply {supply:g} % off and the resistance "
+            f"{resistance:g} % off, the loop has a bandwidth of only {_reached(tolerant)}"
+        )
         cure = "--tolerance 0 gives up that safety"
-        if supply := _supply_needed(tolerant[-1][0], chain, bandwidth, coil, tolerance):
-            cure = (
-                f"a supply of {supply:.3g} V in place of {coil.supply:.3g} V would restore it; "
-                + cure
-            )
-        notes.append(
-            f"to keep its margins with the supply {100 * tolerance[0]:g} % off and the resistance "
-            f"{100 * tolerance[1]:g} % off, the loop has a bandwidth of only {_hertz(tolerant)} "
-            f"{_where(tolerant)}: {cure}"
-        )
-    return notes
+        if tolerant[-1] == predicted[-1]:
+            cure = _more_volts(predicted, bandwidth, volts) + cure
+        notes.append((tolerant, Note(trouble, cure)))
+    return [note for _, note in sorted(notes, key=lambda each: -_span(each[0]))]
+
+
+def _span(predicted: Predicted) -> float:
+    return predicted[-1][0].current - predicted[0][0].current
+
+
+def _more_volts(predicted: Predicted, bandwidth: float, volts: float | None) -> str:
+    """A supply that is higher by some share moves the trouble to currents higher by that share."""
+    sound = [plant.current for plant, found in predicted if found.bandwidth >= _REACHED * bandwidth]
+    highest = predicted[-1][0].current
+    if not sound or highest > 2 * sound[-1]:
+        return ""
+    factor = highest / sound[-1]
+    supply = f"a supply {math.ceil(100 * (factor - 1))} % higher"
+    if volts is not None:
+        supply = f"a supply of {math.ceil(10 * factor * volts) / 10:g} V in place of {volts:g} V"
+    return f"{supply} would restore it; "
 
 
 def _where(predicted: Predicted) -> str:
     return at_currents([plant.current for plant, _ in predicted])
 
 
-def _hertz(predicted: Predicted) -> str:
-    least, *_, most = sorted(found.bandwidth for _, found in predicted * 2)
+def _reached(predicted: Predicted) -> str:
+    return f"{_hertz([found.bandwidth for _, found in predicted])} {_where(predicted)}"
+
+
+def _hertz(frequencies: list[float]) -> str:
+    least, most = min(frequencies), max(frequencies)
     return f"{least:.0f} Hz" if most - least < 1 else f"{least:.0f} to {most:.0f} Hz"
 
 
-def _reach(plant: PlantFit, chain: Chain, bandwidth: float, others: list[PlantFit]) -> float:
-    return Loop(plant, chain).margins(sampled_gains(plant, chain, bandwidth, others)).bandwidth
-
-
-def _supply_needed(
-    plant: PlantFit, chain: Chain, bandwidth: float, coil: CoilModel, tolerance: tuple[float, float]
-) -> float | None:
-    """The least voltage, up to twice the present, at which the tolerance costs nothing."""
-    for supply in coil.supply * np.geomspace(1.01, 2, 70):
-        raised = replace(coil, supply=float(supply))
-        gain, lag = raised.holding(plant.current)
-        there = PlantFit(plant.current, float(gain) / chain.amps_per_volt, 1 / float(lag))
-        if _reach(there, chain, bandwidth, variants(there, raised, tolerance)) > 0.995 * bandwidth:
-            return math.ceil(10 * supply) / 10
-        if _reach(there, chain, bandwidth, []) < 0.99 * bandwidth:
-            break
-    return None
-
-
-def beyond_the_controller(schedule: GainSchedule, chain: Chain) -> list[str]:
+def beyond_the_controller(schedule: GainSchedule, chain: Chain) -> list[Note]:
     largest = largest_gains(chain)
     return [
-        f"{name} is more than the controller can represent "
-        f"{at_currents(list(schedule.current[over]))}: lower the bandwidth, or remove those rows"
+        Note(
+            f"{name} is more than the controller can represent "
+            f"{at_currents(list(schedule.current[over]))}",
+            "lower the bandwidth, or remove those rows",
+        )
         for name in TERMS
         if (over := getattr(schedule, name) > getattr(largest, name)).any()
     ]

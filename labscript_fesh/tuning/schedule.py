@@ -8,7 +8,7 @@ from numbers import Real
 from typing import Literal, get_args
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy.interpolate import PchipInterpolator
 
 from gateware_amaranth.interface.records import MIN_ROW_SPACING
@@ -17,16 +17,12 @@ from ..coil.gains import TERMS, GainSchedule, model_columns
 from ..coil.mosfets import CoilModel
 from ..errors import InputError
 from .chain import Chain, Model, settings_for
-from .design import (
-    TOLERANCE,
-    paper_gains,
-    sampled_gains,
-    variants,
-)
+from .design import paper_gains, sampled_gains
 from .fitting import PlantFit, fit
 from .identify import POOR, identify
 from .loop import Margins, margins
-from .notes import beyond_the_controller, shortfalls, weaknesses
+from .notes import bad_fits, beyond_the_controller, shortfalls, weaknesses
+from .plants import TOLERANCE, Drift, PlantCurve
 from .response import Response, significant
 
 Method = Literal["sampled", "paper"]
@@ -43,7 +39,7 @@ _ROW_TOLERANCE, _GATE_TOLERANCE = 3e-3, 3e-4
 class Tuning:
     """`margins` has what `schedule` is predicted to give on each of `fits`; None for a useless fit.
 
-    `notes` are the warnings that a user should read.
+    `notes` are the warnings that a user should read, and `advice` is the most pressing cure.
     """
 
     response: Response
@@ -51,36 +47,7 @@ class Tuning:
     schedule: GainSchedule
     margins: list[Margins | None]
     notes: list[str]
-
-
-class PlantCurve:
-    """The plant at any current: smooth between the fits, and constant outside them."""
-
-    def __init__(self, fits: list[PlantFit], chain: Chain) -> None:
-        self.currents = np.array([each.current for each in fits])
-        self._fits, self._delay = fits, chain.delay
-        # These are the gains but for a factor. The delay keeps a plant with no lag off log(0).
-        self.terms = np.array(
-            [
-                [-math.log(p.g0), math.log((1 / p.w1 + chain.delay) / p.g0), p.w2**-2 / p.g0]
-                for p in fits
-            ]
-        )
-        self.axis = self._axis(self.currents)
-        self.smooth = PchipInterpolator(self.axis, self.terms) if len(fits) > 1 else None
-
-    def _axis(self, current: ArrayLike) -> NDArray[np.float64]:
-        """Logarithmic, as MOSFETs follow powers of the current."""
-        return np.log(np.asarray(current) + 1e-4 * self.currents[-1] + 1e-12)
-
-    def at(self, current: float) -> PlantFit:
-        index = int(np.searchsorted(self.currents, current).clip(max=len(self._fits) - 1))
-        if self.smooth is None or index == 0 or current >= self.currents[index]:
-            return self._fits[index]
-        log_integral, log_lag, inertia = self.smooth(self._axis(current))
-        g0 = math.exp(-log_integral)
-        lag = max(math.exp(log_lag) * g0 - self._delay, 1e-12)
-        return PlantFit(current, g0, 1 / lag, (inertia * g0) ** -0.5 if inertia > 0 else math.inf)
+    advice: str = ""
 
 
 def tune(
@@ -112,10 +79,11 @@ def tune(
     fits, chain = fit(response, gain_only=gain_only, model=model), response.chain
     usable = [each for each in fits if each.usable]
     if not usable:
-        raise InputError(f"no fit is good enough to design on: {_problem(fits[0])}")
+        raise InputError(f"no fit is good enough to design on: {bad_fits(fits)[0]}")
     plants = PlantCurve(usable, chain)
     holding = _holding_gates(response, usable) if feed_forward else None
     coil, notes = _coil(response, usable)
+    drift = Drift(usable, chain, coil, shares)
 
     @cache
     def row(current: float) -> dict[str, float]:
@@ -123,8 +91,7 @@ def tune(
         if method == "paper":
             columns = dict(zip(TERMS, paper_gains(plant, bandwidth), strict=False))
         else:
-            others = variants(plant, coil, shares) if coil else []
-            columns = sampled_gains(plant, chain, bandwidth, others)._asdict()
+            columns = sampled_gains(plant, chain, bandwidth, drift.variants(plant))._asdict()
         if holding is not None:
             # A lag and a delay each cost a ramp its slope times their time.
             lead = 1 / plant.w1 + chain.delay
@@ -143,12 +110,11 @@ def tune(
     )
     predicted = [margins(p, schedule, chain) if p.usable else None for p in fits]
     pairs = [(p, m) for p, m in zip(fits, predicted, strict=True) if m is not None]
-    warnings = weaknesses(pairs)
+    warnings = weaknesses(pairs) + beyond_the_controller(schedule, chain)
     if method != "paper":
-        warnings += shortfalls(pairs, bandwidth, chain, coil, shares)
-    warnings += beyond_the_controller(schedule, chain)
-    problems = [_problem(each) for each in fits if each.problem]
-    return Tuning(response, fits, schedule, predicted, problems + warnings + notes)
+        warnings += shortfalls(pairs, bandwidth, chain, drift, response.supply_voltage)
+    notes = [*bad_fits(fits), *map(str, warnings), *notes]
+    return Tuning(response, fits, schedule, predicted, notes, warnings[0].cure if warnings else "")
 
 
 def _coil(response: Response, fits: list[PlantFit]) -> tuple[CoilModel | None, list[str]]:
@@ -158,8 +124,7 @@ def _coil(response: Response, fits: list[PlantFit]) -> tuple[CoilModel | None, l
         coil, misfit = identify(response, fits)
     except InputError as error:
         return None, [
-            f"the schedule has no model of the coil, so its steps are not planned and it allows "
-            f"for no tolerance, because {error}"
+            f"the schedule has no model of the coil, so its steps are not planned, because {error}"
         ]
     if misfit > POOR:
         return coil, [
@@ -167,11 +132,6 @@ def _coil(response: Response, fits: list[PlantFit]) -> tuple[CoilModel | None, l
             "overshoot: look at a small one first. MOSFETs that warm up in the pulses do this"
         ]
     return coil, []
-
-
-def _problem(bad: PlantFit) -> str:
-    left_out = "" if bad.usable else ", which is left out"
-    return f"bad fit at {bad.current:.4g} A{left_out}: {bad.problem}"
 
 
 def _holding_gates(response: Response, fits: list[PlantFit]) -> PchipInterpolator | None:

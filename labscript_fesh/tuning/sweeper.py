@@ -13,7 +13,7 @@ from ..driver import Result
 from .bench import Bench, MeasurementError
 from .chain import Chain
 from .curve import SETTLING, Curve
-from .excitation import FADE, Tones, odd_bins
+from .excitation import FADE, Tones, odd, odd_bins
 from .heating import Heating
 from .holding import Holding
 from .response import Sweep
@@ -21,8 +21,10 @@ from .response import Sweep
 Signal = Literal["multisine", "sine"]
 SIGNALS: tuple[Signal, ...] = get_args(Signal)
 
-#: The highest tone, in cycles a sample.
+#: The highest of the tones that are spread evenly, in cycles a sample.
 _HIGHEST = 0.32
+#: More tones, so that no resonance hides between those or above them.
+_CLOSER = np.array([0.115, 0.15, 0.21, 0.28, 0.36, 0.41, 0.47])
 #: Seconds, and samples.
 _SHORTEST_WINDOW, _MAX_WINDOW_SAMPLES = 0.12, 1 << 14
 
@@ -62,7 +64,7 @@ class Sweeper:
             samples //= 2
 
         rms = excitation * self._gate_swing(current, gate)
-        bins = odd_bins(samples, _HIGHEST, self._tones)
+        bins = np.union1d(odd_bins(samples, _HIGHEST, self._tones), odd(_CLOSER * samples))
         if self._signal == "multisine":
             signals = [Tones.flat(rate, samples, bins, rms)]
         else:
