@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..coil.gains import Gains, GainSchedule
-from ..driver import Controller, Fault, Result, ShotError
+from ..driver import Controller, Result, ShotError
 from ..errors import FeshError
 from ..program import CoilSettings, Timeline
+from .trips import cause_of_trip, missed_current
 
 Waveform = Callable[[NDArray[np.float64]], NDArray[np.float64]]
 
@@ -21,11 +22,6 @@ _PAUSE = 0.01
 USUAL_PULSE, _LONGEST_PULSE = 0.25, 3.5
 #: A pulse's ramps take no longer than this many straight ones at `max_slew` over the whole range.
 _RAMPS = 20
-
-REVERSED = (
-    "the sensor is reversed: the reading goes negative as the gate rises. Swap its leads, or set "
-    "polarity=-1 (--polarity -1)"
-)
 
 
 class MeasurementError(FeshError):
@@ -122,7 +118,9 @@ class Bench:
                 f"{settings.max_on_time:g} s: raise it"
             )
         pulse.timeline.off(pulse.time)
-        program = pulse.timeline.compile(pulse.time + 4 * settings.sample_period)
+        # The compiler's warnings are for scripts: a test signal is meant to be too fast to follow.
+        stop = pulse.time + 4 * settings.sample_period
+        program = pulse.timeline.compile(stop, warn=lambda warning: None)
         while self._rest > 0:
             self.controller.pause()
             self._rest -= _PAUSE
@@ -131,20 +129,11 @@ class Bench:
         try:
             result = self.controller.run(program)
         except ShotError as error:
-            raise MeasurementError(self._cause(error)) from error
+            cause = missed_current(error.result, settings) or cause_of_trip(
+                error.result, self._peak
+            )
+            raise MeasurementError(cause or str(error)) from error
+        if cause := missed_current(result, settings):
+            raise MeasurementError(cause)
         self._peak = float(result.current.max(initial=self._peak))
         return result
-
-    def _cause(self, error: ShotError) -> str:
-        result = error.result
-        if result is None or result.fault != Fault.REVERSED:
-            return str(error)
-        backwards = -float(result.current.min(initial=0))
-        forwards = float(result.current.max(initial=self._peak))
-        if forwards < backwards / 2:
-            return REVERSED
-        return (
-            f"the current read {backwards:.3g} A backwards, after {forwards:.3g} A forwards. So "
-            "the sensor is the right way round: do not swap its leads. If the coil rings with a "
-            "capacitor across it, damp that, or raise tracking_tolerance; then clear the trip"
-        )

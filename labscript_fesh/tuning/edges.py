@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ..coil.power_stage import Array
-from .bench import Bench, Pulse
+from .bench import Bench, MeasurementError, Pulse
 from .curve import SETTLING, Curve
+from .trips import FREEWHEELING, outside_the_loop
 
 #: Shares of the highest current. The fall is from less, since the clamps take its energy.
 _RISE_TO, _FALL_FROM = 0.95, 0.6
@@ -14,25 +15,52 @@ _RISE_TO, _FALL_FROM = 0.95, 0.6
 _SHUT, _FIRST_TRY = 0.001, 0.001
 #: Each try of an edge is this many times as long as the last, up to the longest in seconds.
 _LONGER, _LONGEST_TRY = 1.5, 1.0
+#: Shares of a current: what counts as little of it, and more than eddy currents can bring back.
+_LITTLE, _CAME_BACK = 0.1, 0.4
 
 
 def measure_edges(
     bench: Bench, curve: Curve, safe_gate: float, held: Callable[[float], Pulse]
-) -> Array:
-    """Gives `Response.edges`. `held` starts a pulse that ends steady at a current.
+) -> tuple[Array, Array]:
+    """Gives `Response.edges`, and the readings of the rise.
 
-    The gate goes no higher than `safe_gate`, so that the current cannot pass the limit.
+    `held` starts a pulse that ends steady at a current. The gate goes no higher than `safe_gate`,
+    so that the current cannot pass the limit.
     """
     currents, period = np.array(curve.currents), bench.settings.sample_period
     edges = np.zeros((len(currents), 2))
     top = curve.row_under(min(_RISE_TO * currents[-1], curve.current_at(safe_gate)))
-    if top:
-        rising = throw_open(bench, curve, curve.gates[top], currents[top - 1])
-        edges[:top, 0] = passing(rising, currents[:top], period)
+    rising = throw_open(bench, curve, curve.gates[top], currents[max(top - 1, 0)])
+    edges[:top, 0] = passing(rising, currents[:top], period)
     top = curve.row_under(_FALL_FROM * currents[-1])
     falling = cut(bench, held, currents[top])
     edges[:top, 1] = passing(-falling, -currents[:top], period)
-    return edges
+    _check_it_has_gone(bench, held(currents[top]), curve, top, rising, falling)
+    return edges, rising
+
+
+def _check_it_has_gone(
+    bench: Bench, pulse: Pulse, curve: Curve, row: int, rising: Array, falling: Array
+) -> None:
+    """Shuts the gate until the reading has fallen, and opens it again.
+
+    A current that has really gone must rise as it does from rest. One that comes straight back has
+    been going round a loop that the sensor is not in.
+    """
+    period, current, gate = bench.settings.sample_period, curve.currents[row], curve.gates[row]
+    gone, begun = np.argmax(falling < _LITTLE * current), np.argmax(rising > _LITTLE * current)
+    pulse.gate(period * (gone + round(FREEWHEELING / period)), bench.settings.gate_limits[0])
+    reopened = pulse.time
+    pulse.gate(period * (begun + 2), gate)
+    pulse.slide(curve.ramp_time(gate) / 2, gate, curve.threshold)
+    result = bench.run(pulse)
+    edge = int(np.searchsorted(result.t, reopened - period / 2))
+    if result.current[edge + begun] - rising[begun] > _CAME_BACK * current:
+        evidence = (
+            f"it reads nothing once the gate shuts, yet {result.current[edge + begun]:.3g} A is "
+            "back as soon as the gate opens again"
+        )
+        raise MeasurementError(outside_the_loop("feedback", evidence))
 
 
 def throw_open(bench: Bench, curve: Curve, gate: float, until: float) -> Array:

@@ -23,6 +23,8 @@ _LOST_IN_NOISE = 0.3
 _CHANCE, _MATERIAL = 1e-4, 0.03
 #: The rms misfit, or the error of G0, that is flagged, and that at which a fit alone is of no use.
 _POOR, _USELESS = 0.05, 0.2
+#: A fit that is further off than this share is made again, up to this phase in degrees.
+_FAR_OFF, _BEYOND_CONTROL = 0.1, -150.0
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class PlantFit:
     ) -> NDArray[np.complex128]:
         """As it is measured through `chain`, by default in the model that was fitted."""
         s, weight = paths(chain, frequency, model or self.model)
-        return (weight * self.g0 / (1 + s / self.w1 + (s / self.w2) ** 2)).sum(axis=1)
+        return (weight * self.g0 / _poles(self, s)).sum(axis=1)
 
 
 class _Solution(NamedTuple):
@@ -115,11 +117,30 @@ def fit_sweep(
                 "model, so the gain alone was fitted"
             )
             result = replace(by_gain, problem=problem)
+        elif result.misfit > _FAR_OFF:
+            result = _where_the_loop_works(result, sweep, chain)
     ratio = sweep.values / result.response(sweep.frequency, chain)
     departure = Departure.of(
         sweep.frequency, ratio if with_phase else np.abs(ratio), sweep.uncertainty
     )
+    if departure and with_phase and (np.diff(sweep.frequency) > 0).all():
+        departure = departure.filled_in(lambda hertz: _poles(result, 2j * np.pi * hertz))
     return replace(result, departure=departure)
+
+
+def _poles(plant: PlantFit, s: NDArray[np.complex128]) -> NDArray[np.complex128]:
+    return 1 + s / plant.w1 + (s / plant.w2) ** 2
+
+
+def _where_the_loop_works(poor: PlantFit, sweep: Sweep, chain: Chain) -> PlantFit:
+    """Fitted again without the frequencies that lag too much for any loop, which pull it astray."""
+    count = int(np.argmax(sweep.phase < _BEYOND_CONTROL))
+    if count < 2 * _MIN_FREQUENCIES:
+        return poor
+    errors = None if sweep.uncertainty is None else sweep.uncertainty[:count]
+    low = Sweep(sweep.current, sweep.frequency[:count], sweep.values[:count], errors)
+    found = _Problem(low, chain, poor.model, True).best()
+    return replace(found, misfit=poor.misfit, problem=poor.problem)
 
 
 class _Problem:

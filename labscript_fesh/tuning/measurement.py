@@ -136,6 +136,8 @@ class Measurement:
             sweeper = LoopSweeper(self._bench, self._curve, self._signal, self._schedule)
         self._sweep_all(sweeper)
         self._note_noise(sweeper)
+        if sag := self._survey.supply.sag or sweeper.supply.sag:
+            self.notes.append(sag)
         if (kelvin := sweeper.largest_fall / VOLTS_PER_KELVIN) > _HOT:
             self.notes.append(
                 f"a pulse lowers the MOSFETs' threshold by up to {sweeper.largest_fall:.2f} V, "
@@ -168,7 +170,8 @@ class Measurement:
 
         # How fast an edge is cannot be known beforehand, so `max_slew` rules them out.
         if self._settings.max_slew is None:
-            self._edges = measure_edges(bench, curve, survey.curve.gates[-1], held)
+            self._edges, rising = measure_edges(bench, curve, survey.curve.gates[-1], held)
+            survey.supply.check_rise(rising)
         return sweeper
 
     def _sweep_all(self, sweeper: Sweeper) -> None:
@@ -199,7 +202,8 @@ class Measurement:
             top = min(top, curve.current_at(highest - 0.02 * (highest - lowest)))
         if ceiling is not None:
             top = min(top, 0.97 * ceiling)
-            starved = curve.slope_at(highest) < curve.steepest_up_to(highest) / 2
+            flat = curve.slope_at(highest) < curve.steepest_up_to(highest) / 2
+            starved = flat or self._survey.curve.gates[-1] < highest
             cause = "the supply runs out" if starved else "gate_limits stops the current"
             self.notes.append(f"{cause} at {ceiling:.4g} A, with the gate at {highest:g} V")
         if self._currents is None:

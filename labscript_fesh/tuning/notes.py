@@ -65,16 +65,19 @@ def shortfalls(
     resonant, unreachable, tolerant = [], [], []
     for plant, found in predicted:
         if found.bandwidth < _REACHED * bandwidth:
-            alone = Loop(plant, chain).margins(sampled_gains(plant, chain, bandwidth)).bandwidth
+            if resonance(plant, chain):
+                resonant.append((plant, found))
+                continue
+            alone = _reach(plant, chain, bandwidth, [])
             if found.bandwidth < _UNHARMED * alone:
                 tolerant.append((plant, found))
             if alone < _REACHED * bandwidth:
-                (resonant if resonance(plant, chain) else unreachable).append((plant, found))
+                unreachable.append((plant, found))
     notes = []
     if resonant:
         peaks = _hertz([resonance(plant, chain) or 0.0 for plant, _ in resonant])
         trouble = f"a resonance at {peaks} holds the bandwidth to {_reached(resonant)}"
-        cure = "drive the gates through less resistance, or damp the coil more strongly"
+        cure = "damp the resonance, with a smaller gate resistor or another damper across the coil"
         notes.append((resonant, Note(trouble, cure)))
     if unreachable:
         trouble = (
@@ -82,7 +85,7 @@ def shortfalls(
             "the controller can represent; the schedule gives the most that can, "
             + _hertz([found.bandwidth for _, found in unreachable])
         )
-        cure = "ask for less, or use a faster gate drive or sample rate"
+        cure = "ask for less bandwidth, or use a faster gate drive or sample rate"
         notes.append((unreachable, Note(trouble, cure)))
     if tolerant:
         supply, resistance = (100 * share for share in drift.tolerance)
@@ -90,9 +93,13 @@ def shortfalls(
             f"to keep its margins with the supply {supply:g} % off and the resistance "
             f"{resistance:g} % off, the loop has a bandwidth of only {_reached(tolerant)}"
         )
-        cure = "--tolerance 0 gives up that safety"
-        if tolerant[-1] == predicted[-1]:
-            cure = _more_volts(predicted, bandwidth, volts) + cure
+        cure = "--tolerance 0 gives up the allowance for drift, and has more bandwidth"
+        if tolerant[-1] == predicted[-1] and (
+            amps := _full_up_to(predicted, bandwidth, chain, drift)
+        ):
+            trouble += ", unless --tolerance 0 gives up that safety"
+            higher = _higher_supply(predicted[-1][0].current / amps, volts)
+            cure = f"{higher} would restore the bandwidth above {amps:.3g} A"
         notes.append((tolerant, Note(trouble, cure)))
     return [note for _, note in sorted(notes, key=lambda each: -_span(each[0]))]
 
@@ -101,17 +108,28 @@ def _span(predicted: Predicted) -> float:
     return predicted[-1][0].current - predicted[0][0].current
 
 
-def _more_volts(predicted: Predicted, bandwidth: float, volts: float | None) -> str:
-    """A supply that is higher by some share moves the trouble to currents higher by that share."""
-    sound = [plant.current for plant, found in predicted if found.bandwidth >= _REACHED * bandwidth]
-    highest = predicted[-1][0].current
-    if not sound or highest > 2 * sound[-1]:
-        return ""
-    factor = highest / sound[-1]
-    supply = f"a supply {math.ceil(100 * (factor - 1))} % higher"
-    if volts is not None:
-        supply = f"a supply of {math.ceil(10 * factor * volts) / 10:g} V in place of {volts:g} V"
-    return f"{supply} would restore it; "
+def _reach(plant: PlantFit, chain: Chain, bandwidth: float, others: list[PlantFit]) -> float:
+    return Loop(plant, chain).margins(sampled_gains(plant, chain, bandwidth, others)).bandwidth
+
+
+def _full_up_to(predicted: Predicted, bandwidth: float, chain: Chain, drift: Drift) -> float | None:
+    """The highest current that has the whole bandwidth, if it is in the upper half of the range."""
+    sound = [i for i, (_, found) in enumerate(predicted) if found.bandwidth >= _REACHED * bandwidth]
+    if not sound:
+        return None
+    low, high = (plant.current for plant, _ in predicted[sound[-1] : sound[-1] + 2])
+    while high - low > 0.005 * high:
+        plant = drift.plants.at(middle := (low + high) / 2)
+        reached = _reach(plant, chain, bandwidth, drift.variants(plant)) >= _REACHED * bandwidth
+        low, high = (middle, high) if reached else (low, middle)
+    return low if 2 * low > predicted[-1][0].current else None
+
+
+def _higher_supply(factor: float, volts: float | None) -> str:
+    """A supply that is higher by some factor moves the trouble to currents higher by as much."""
+    if volts is None:
+        return f"a supply {math.ceil(100 * (factor - 1))} % higher"
+    return f"a supply of {math.ceil(10 * factor * volts) / 10:g} V in place of {volts:g} V"
 
 
 def _where(predicted: Predicted) -> str:

@@ -23,6 +23,8 @@ _TRUSTED = 0.1
 _USUAL_CEILING = 1.15
 #: A resonance moves with the current and the temperature, so allow for this factor either way.
 _DETUNING = 1.15
+#: Data that stand above their fit by this factor have a resonance that the fit lacks.
+_UNFITTED_PEAK = 1.5
 #: A drifted plant that needs more gate volts than the DAC has cannot hold its current at all.
 _HIGHEST_GATE = 10.0
 
@@ -74,7 +76,7 @@ class Drift:
         stage: PowerStage | None,
         tolerance: tuple[float, float],
     ) -> None:
-        self.tolerance, self._plants = tolerance, PlantCurve(fits, chain)
+        self.tolerance, self.plants = tolerance, PlantCurve(fits, chain)
         self._stage = stage if stage and _matches(stage, fits, chain) else None
 
     def variants(self, plant: PlantFit) -> list[PlantFit]:
@@ -83,7 +85,7 @@ class Drift:
         changes = [(up * self.tolerance[0], -down * self.tolerance[1]) for up, down in _CORNERS]
         if self._stage is None:
             shares = [1 + resistance - _USUAL_CEILING * supply for supply, resistance in changes]
-            return [self._plants.at(max(share, 0) * plant.current) for share in shares]
+            return [self.plants.at(max(share, 0) * plant.current) for share in shares]
         gain, lag = self._stage.holding(plant.current)
         found = []
         for supply, resistance in changes:
@@ -107,6 +109,16 @@ def _matches(stage: PowerStage, fits: list[PlantFit], chain: Chain) -> bool:
 def detuned(plant: PlantFit) -> list[PlantFit]:
     """The plant with its resonance a little lower and higher, if it has one."""
     # Two poles have a peak once their quality factor, w1 / w2, passes the root of a half.
-    if plant.w1 < plant.w2 * math.sqrt(0.5) or plant.w2 == math.inf:
+    fitted = plant.w2 < math.inf and plant.w1 > plant.w2 * math.sqrt(0.5)
+    beyond = plant.departure
+    if not (fitted or (beyond and beyond.logarithm.real.max() > math.log(_UNFITTED_PEAK))):
         return []
-    return [replace(plant, w1=plant.w1 * k, w2=plant.w2 * k) for k in (_DETUNING, 1 / _DETUNING)]
+    return [
+        replace(
+            plant,
+            w1=plant.w1 * factor,
+            w2=plant.w2 * factor,
+            departure=beyond and replace(beyond, frequency=beyond.frequency * factor),
+        )
+        for factor in (_DETUNING, 1 / _DETUNING)
+    ]

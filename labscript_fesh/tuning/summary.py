@@ -61,9 +61,10 @@ def _bandwidth(tuning: Tuning) -> str:
     if best.all():
         return f"{np.median(hertz):.0f} Hz at every current that was measured."
     least = f"{hertz.min():.0f} Hz at {currents[hertz.argmin()]:.4g} A"
-    if count := int(np.argmin(best)):
-        return f"{np.median(hertz[:count]):.0f} Hz up to {currents[count - 1]:.4g} A; {least}."
-    return f"from {least} to {hertz.max():.0f} Hz at {currents[hertz.argmax()]:.4g} A."
+    if (count := int(np.argmin(best))) and not best[count:].any():
+        most = f"{np.median(hertz[:count]):.0f} Hz up to {currents[count - 1]:.4g} A"
+        return f"{most}, falling to {least}."
+    return f"up to {hertz.max():.0f} Hz, but only {least}."
 
 
 def _steps(tuning: Tuning) -> str:

@@ -7,9 +7,12 @@ import numpy as np
 
 from ..coil.power_stage import Array
 from ..driver import Result
-from .bench import PEAK_SLOPE, REVERSED, Bench, MeasurementError
+from .bench import PEAK_SLOPE, Bench, MeasurementError
 from .curve import SETTLING, Curve
 from .heating import Heating, lagged
+from .oscillation import Oscillation, oscillation_in, refusal
+from .supply import Supply
+from .trips import REVERSED
 from .warmth import SMALL_SHARE, Step, measure_heating
 
 #: Gate steps in volts: the first, the largest while nothing flows, and the largest of all.
@@ -28,6 +31,8 @@ _LONGER_CREEP = 2.0
 _ZEROING = 0.002
 #: Power MOSFETs conduct by this gate voltage, so a sensor that shows nothing there may be dead.
 _SURELY_ON = 5.0
+#: An oscillation is followed up to this share of the limit, and described where it is largest.
+_ENOUGH_SEEN = 0.1
 #: A current grows by more than this factor in a step near the threshold. Pick-up does not.
 _CURRENT_LIKE = 1.2
 
@@ -44,6 +49,10 @@ class Survey:
         self.ceiling: float | None = None
         #: None if the MOSFETs stay cold.
         self.heating: Heating | None = None
+        self.supply = Supply(bench)
+        self._oscillations: list[Oscillation] = []
+        #: Each step's gate and settled current, even where that did not grow.
+        self._settled: list[tuple[float, float]] = []
         self._hold = _SHORTEST_HOLD
         self._zero = self._validation_zero = self._detectable = self._last_flowing = 0.0
         self._watched = False
@@ -64,6 +73,8 @@ class Survey:
             before, gate = current, min(gate + step, highest_gate)
             current = self._step_to(gate, step, before)
             progress(max(current / limit, 0), f"static curve: {current:.3g} A at {gate:.2f} V")
+            if self._oscillations and current > _ENOUGH_SEEN * limit:
+                break
             if (
                 not probed
                 and len(curve.gates) > 2
@@ -74,6 +85,8 @@ class Survey:
             # A trickle may be pick-up, with the threshold still ahead.
             largest = _LARGEST_STEP if current - self._zero > 0.01 * limit else _BLIND_STEP
             step = min(step * (self._stride(before, current) if curve.gates else 2), largest)
+        if self._oscillations:
+            raise refusal(self._bench, curve, max(self._oscillations))
         if len(curve.gates) < 4:
             raise MeasurementError(
                 f"the current reaches {current:.3g} A within {len(curve.gates)} of the smallest "
@@ -124,6 +137,10 @@ class Survey:
             result, held = self._pulse(gate - step, gate, before)
             tail = slice(held.stop - (held.stop - held.start) // 5, held.stop)
             current, lag = float(result.current[tail].mean()), self._lag(result, held, tail)
+            drooped = self.supply.drooped(result.current[: held.stop])
+            # Warm MOSFETs would creep in so long a hold. Their sweeps run into the limit instead.
+            if drooped and curve.gates and not self.heating:
+                self.supply.look_into_droop(curve, gate)
             if SETTLING * lag <= self._hold or self._hold * 2 > _LONGEST_HOLD:
                 break
             creep = np.polyfit(result.t[tail], result.current[tail], 1)[0] * self._hold
@@ -134,7 +151,11 @@ class Survey:
         if not curve.gates:
             # The sensor's drift must not pass for the first current.
             self._zero = float(result.current[result.t < _ZEROING].mean())
-        flowing = current - self._zero
+        flowing, rate = current - self._zero, self._settings.sample_rate
+        self._settled.append((gate, current))
+        found = oscillation_in(result.current[held] - self._zero, gate, rate, 5 * self._detectable)
+        if found and flowing > self._detectable:
+            self._oscillations.append(found)
         if flowing < self._detectable and not curve.gates:
             curve.threshold = gate
             self._check_unseen(flowing, result, held)
@@ -147,7 +168,7 @@ class Survey:
             curve.add(gate, current, lag)
             curve.saw(result.current)
             self.steps.append(Step(result.current[: held.stop], tail))
-        return float(result.current.max()) if self.heating else current
+        return float(result.current.max()) if self.heating or drooped else current
 
     def _pulse(self, last: float, gate: float, before: float) -> tuple[Result, slice]:
         """Ramps to the last gate voltage and steps to this one. Also gives the hold's samples."""
@@ -221,7 +242,9 @@ class Survey:
                 "voltmeter across the MOSFETs reads 0 V if it is the supply. If both are sound, "
                 "check that the sensor has power"
             )
-        self.ceiling = current
+        gates, currents = np.transpose(self._settled)
+        self.ceiling, lower = float(currents[-1]), float(np.interp(gates[-1] - 2, gates, currents))
+        self.supply.check_ceiling(self.curve, self.ceiling, lower)
 
 
 def _lag_under_creep(gate: Array, current: Array, period: float) -> float:

@@ -17,6 +17,7 @@ from .excitation import FADE, Tones, odd, odd_bins
 from .heating import Heating
 from .holding import Holding
 from .response import Sweep
+from .supply import Supply
 
 Signal = Literal["multisine", "sine"]
 SIGNALS: tuple[Signal, ...] = get_args(Signal)
@@ -25,6 +26,8 @@ SIGNALS: tuple[Signal, ...] = get_args(Signal)
 _HIGHEST = 0.32
 #: More tones, so that no resonance hides between those or above them.
 _CLOSER = np.array([0.115, 0.15, 0.21, 0.28, 0.36, 0.41, 0.47])
+#: A signal that is more than this share of the current could pass for a supply's droop.
+_QUIET = 0.01
 #: Seconds, and samples.
 _SHORTEST_WINDOW, _MAX_WINDOW_SAMPLES = 0.12, 1 << 14
 
@@ -49,6 +52,7 @@ class Sweeper:
         self._signal = signal
         #: The currents at which a closed loop was seen to oscillate.
         self.oscillating: set[float] = set()
+        self.supply = Supply(bench)
         #: The most volts by which the MOSFETs' heat has lowered their threshold in a pulse.
         self.largest_fall = 0.0
 
@@ -87,7 +91,8 @@ class Sweeper:
 
     def _excite(self, current: float, gate: float, tones: Tones, settling: float) -> _Part:
         curve, duration = self._curve, _duration(tones, settling)
-        scale = self._room(current, gate, tones, self._expected(gate, tones))
+        amps = self._expected(gate, tones)
+        scale = self._room(current, gate, tones, amps)
         pulse = self._bench.pulse()
         pulse.ramp(curve.ramp_time(gate), curve.threshold, gate)
         start = pulse.time + FADE + settling
@@ -95,6 +100,10 @@ class Sweeper:
         pulse.ramp(curve.ramp_time(gate), gate, curve.threshold)
         result = self._bench.run(pulse)
         inside = self._window(result, start, tones, current)
+        if scale * amps.peak < _QUIET * current and self.supply.drooped(
+            result.current[: inside.stop]
+        ):
+            self.supply.look_into_droop(curve, gate)
         measured, gates = result.current[inside], result.gate[inside]
         values, errors = tones.response(gates * self._settings.amps_per_volt, measured)
         return _Part(values, errors, float(measured.mean()), float(gates.mean()))

@@ -13,6 +13,7 @@ from labscript_fesh import GainSchedule
 from labscript_fesh.cli import main
 from labscript_fesh.driver import Controller
 from labscript_fesh.errors import InputError
+from labscript_fesh.program import CoilSettings, Timeline
 from labscript_fesh.tuning import Chain, Response, fit
 from labscript_fesh.virtual.protocol_virtual import Serial
 from labscript_fesh.virtual.rig import Rig
@@ -249,3 +250,39 @@ def test_measure_drives_the_channel_that_it_is_given(folder):
     port = "virtual://rc?coils=2&plant=two.toml"
     assert main(["measure", port, *QUICK, "--channel", "1", "--out", "r.csv"]) == 0
     assert fit(Response.load("r.csv"))[-1].w1 == pytest.approx(2 * np.pi * 900, rel=0.01)
+
+
+def test_tune_ends_in_a_summary_whose_watts_are_the_plants(folder, capsys):
+    (folder / "p.toml").write_text("supply = 48\nresistance = 0.06\nclamp_voltage = 100")
+    measure = [
+        "measure",
+        "virtual://coil?plant=p.toml",
+        "--max-current",
+        "227",
+        "--duty-cycle",
+        "1",
+    ]
+    assert main([*measure, "--supply-voltage", "48", "--out", "r.csv"]) == 0
+    replace(Response.load("r.csv"), supply_voltage=None).save("bare.csv")
+
+    def summary(name):
+        capsys.readouterr()
+        assert main(["tune", name, "--bandwidth", "1000", "--out", "gains.csv"]) == 0
+        return " ".join(capsys.readouterr().out.split("\n\n")[-1].split())
+
+    said = summary("r.csv")
+    assert said.startswith("Bandwidth: 1000 Hz at every current")
+    watts, amps = map(float, re.search(r"up to (\d+) W, at (\d+) A", said).groups())
+    # Of the plant's 60 milliohms, 1.9 are the MOSFETs' own.
+    assert (watts, amps) == pytest.approx((226 * (48 - 226 * 0.0581), 226), rel=0.02)
+    assert re.search(r"What would help most: lower the supply to about (17|18|19) V", said)
+    # The suggestion is one that CoilCurrent takes.
+    keywords = re.search(r"supply_voltage=.*?\)", said)[0]
+    assert CoilSettings(limits=(0, 227), **eval(f"dict({keywords})")).mosfet_budget
+    timeline = Timeline(CoilSettings(limits=(0, 227)), GainSchedule.load("gains.csv"))
+    milliseconds = float(re.search(r"Steps: (\S+) ms from off to 170 A", said)[1])
+    assert milliseconds == pytest.approx(1e3 * timeline.step(0, 170), rel=0.06)
+
+    said = summary("bare.csv")
+    assert "--supply-voltage" in said and not re.search(r"\d [VW]\b", said)
+    assert GainSchedule.load("gains.csv").supply_voltage is None

@@ -1,6 +1,7 @@
 """Margins and designs, against python-control on a state-space model of the sampled loop."""
 
 import math
+import re
 
 import control
 import numpy as np
@@ -11,6 +12,7 @@ from labscript_fesh import Gains, GainSchedule
 from labscript_fesh.errors import InputError
 from labscript_fesh.program import CoilSettings, Timeline
 from labscript_fesh.tuning import Chain, PlantFit, Response, Sweep, closed_loop, margins, tune
+from labscript_fesh.tuning.chain import paths
 
 PERIOD = 32e-6
 #: Latency, DAC, front end, and what the ADC's 19.84 us has beyond half a sample.
@@ -23,10 +25,13 @@ PLANTS = [
 ]
 
 
-def reference_loop(plant, gains, ki2=0.0):
-    """The held input, the plant, and the mean over a sample as a difference of its integral."""
+def reference_loop(plant, gains, ki2=0.0, more=([1], [1])):
+    """The held input, the plant, and the mean over a sample as a difference of its integral.
+
+    `more` is a further factor of the plant, as polynomials in s times the period.
+    """
     poles = np.trim_zeros([(plant.w2 * PERIOD) ** -2, 1 / (plant.w1 * PERIOD), 1, 0], "f")
-    a, b, c, _ = signal.tf2ss([plant.g0], poles)
+    a, b, c, _ = signal.tf2ss(plant.g0 * np.array(more[0]), np.polymul(poles, more[1]))
     n = len(a)
 
     def held(samples):
@@ -48,8 +53,8 @@ def reference_loop(plant, gains, ki2=0.0):
     return law * mean
 
 
-def reference_margins(plant, schedule):
-    loop = reference_loop(plant, schedule.at(100), schedule.ki2[0])
+def reference_margins(plant, schedule, more=([1], [1])):
+    loop = reference_loop(plant, schedule.at(100), schedule.ki2[0], more)
     omega = np.geomspace(10, 0.999 * np.pi / PERIOD, 3000)
     gain_margin, phase_margin, *_ = control.stability_margins(control.frd(loop, omega))
     values = loop(np.exp(1j * omega * PERIOD))
@@ -74,6 +79,56 @@ def test_design_has_the_bandwidth_and_margins_that_python_control_finds(plant, b
     assert ours.phase_margin == pytest.approx(phase_margin, abs=0.1)
     assert (ours.gain_margin, ours.sensitivity_peak) == pytest.approx((gain_margin, peak), rel=5e-3)
     assert not tuning.notes
+
+
+def lag(seconds):
+    return [seconds / PERIOD, 1]
+
+
+def ringing(hertz, quality):
+    omega = math.tau * hertz * PERIOD
+    return [omega**-2, 1 / (quality * omega), 1]
+
+
+#: What a two-pole fit misses, on a plant with a lag of 0.5 ms.
+BEYOND_TWO_POLES = {
+    "shorted turn": (lag(3e-3), lag(7e-3)),
+    "three more lags": ([1], np.polymul(np.polymul(lag(1e-3), lag(7e-4)), lag(4e-4))),
+    "resonance": ([1], ringing(3000, 4)),
+    "notch": (ringing(400, 2), ringing(500, 0.7)),
+}
+
+
+def tuned_beyond(more, bandwidth):
+    chain, f = Chain.of(), np.geomspace(5, 14_000, 60)
+    s, weight = paths(chain, f)
+    factor = np.polyval(more[0], s * PERIOD) / np.polyval(more[1], s * PERIOD)
+    values = (weight * factor * PLANTS[0].g0 / (1 + s / PLANTS[0].w1)).sum(axis=1)
+    return tune(Response((Sweep(100, f, values, np.full(len(f), 0.003)),)), bandwidth)
+
+
+@pytest.mark.parametrize("bandwidth", [200, 2000])
+@pytest.mark.parametrize("name", BEYOND_TWO_POLES)
+def test_margins_are_those_of_the_true_plant_where_two_poles_miss_it(name, bandwidth):
+    more = BEYOND_TWO_POLES[name]
+    tuning = tuned_beyond(more, bandwidth)
+    assert tuning.fits[0].misfit > 0.05
+    edge, phase_margin, _, peak = reference_margins(PLANTS[0], tuning.schedule, more)
+    (ours,) = tuning.margins
+    assert ours.bandwidth == pytest.approx(edge, rel=0.05)
+    assert ours.phase_margin == pytest.approx(phase_margin, abs=2)
+    assert ours.sensitivity_peak == pytest.approx(peak, rel=0.04)
+    assert phase_margin > 48 and peak < 1.76
+    assert edge > 100
+
+
+@pytest.mark.parametrize("moved", [0.88, 1.14])
+def test_the_gain_is_lowered_so_that_a_resonance_may_move(moved):
+    plant = PlantFit(100, 1.0, 5 * math.tau * 1500, math.tau * 1500)
+    tuning = tuned(plant, 3000)
+    assert re.match(r"a resonance at 14\d\d Hz holds the bandwidth to", tuning.notes[0])
+    other = PlantFit(100, 1.0, moved * plant.w1, moved * plant.w2)
+    assert reference_margins(other, tuning.schedule)[3] < 1.7
 
 
 def test_stability_and_response_agree_with_python_control_for_any_gains():

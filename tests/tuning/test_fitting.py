@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.tuning import measure
 from labscript_fesh.errors import InputError
 from labscript_fesh.program import CoilSettings
 from labscript_fesh.tuning import Chain, PlantFit, Response, Sweep, fit, tune
+from tests.tuning.rig import measure
 
 REAL_DATA = Path(__file__).parents[3] / "shared" / "data" / "rc_open_loop.csv"
 needs_real_data = pytest.mark.skipif(not REAL_DATA.exists(), reason="../shared/data is absent")
@@ -99,7 +99,7 @@ NOTCHED = GOOD.values * (1 - 0.9 / (1 + 1j * (FREQUENCY / 400 - 400 / FREQUENCY)
 @pytest.mark.parametrize(
     ("change", "problem"),
     [
-        ({"values": NOTCHED}, "rms from the model"),
+        ({"values": abs(NOTCHED) * (1 + 2 * (FREQUENCY > 2000))}, "rms from the model"),
         ({"values": -GOOD.values}, "180 degrees"),
         ({"uncertainty": np.ones(24)}, "lost in noise"),
         ({"values": sweep_of(PlantFit(20, 5e3, 0.01)).values}, "G0 is uncertain"),

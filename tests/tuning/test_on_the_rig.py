@@ -1,14 +1,17 @@
 """Measure, tune and run, on the virtual rig with noise. benchmarks/tuning.py does more."""
 
 import functools
+import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from benchmarks import tuning as rig
 from labscript_fesh import GainSchedule
+from labscript_fesh.coil.gains import model_of
 from labscript_fesh.tuning import fit, tune
+from tests.tuning import rig
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 LOW, HIGH = "virtual://coil?supply=7.2", "virtual://coil?supply=12.5"
@@ -107,11 +110,25 @@ def test_the_margins_hold_with_the_supply_high_and_tune_says_what_that_costs():
     response, raised = measured(HIGH).response, "virtual://coil?supply=13.125"
     tolerant = tune(response, 2000)
     (note,) = tolerant.notes
-    assert "a supply of 13.4 V in place of 12.5 V would restore it" in note
+    percent = int(re.search(r"a supply (\d+) % higher would restore", note)[1])
+    assert 7 <= percent <= 11 and " V" not in note
+    (note,) = tune(replace(response, supply_voltage=12.5), 2000).notes
+    volts = float(re.search(r"a supply of (\S+) V in place of 12.5 V would restore", note)[1])
+    assert volts == pytest.approx(12.5 * (1 + percent / 100), abs=0.15)
 
     def peak(schedule):
         (sweep,) = rig.measure(raised, gains=schedule, currents=[337.5]).response.sweeps
         return np.abs(sweep.values).max()
 
     assert peak(tolerant.schedule) < 1.2 and peak(exact(HIGH, 2000)) > 3
-    assert not tune(rig.measure("virtual://coil?supply=13.5").response, 2000).notes
+    assert not tune(rig.measure(f"virtual://coil?supply={volts}").response, 2000).notes
+
+
+def test_without_a_model_the_sweeps_give_the_same_tolerance():
+    response = measured(HIGH).response
+    modelled, bare = tune(response, 2000), tune(replace(response, static=np.empty((0, 2))), 2000)
+    assert model_of(modelled.schedule) and not model_of(bare.schedule)
+    found, expected = ([each.bandwidth for each in t.margins] for t in (bare, modelled))
+    assert found == pytest.approx(expected, rel=0.2)
+    raised = rig.measure("virtual://coil?supply=13.125", gains=bare.schedule, currents=[337.5])
+    assert np.abs(raised.response.sweeps[0].values).max() < 1.2
