@@ -31,7 +31,7 @@ _DATA_SHEET = {
 # The 12F is the 25F's die under another name, and nextpnr uses all of it.
 _USABLE = _DATA_SHEET | {"LFE5U-12F": _DATA_SHEET["LFE5U-25F"]}
 # A test holds these to what the tools report.
-_COST = {"Multipliers": (0, 14), "LUTs": (2_200, 7_350)}
+_COST = {"Multipliers": (0, 14), "LUTs": (2_200, 7_650)}
 _SIZES = {f"LFE5U-{size}F": f"--{size}k" for size in (12, 25, 45, 85)}
 _PACKAGES = {"BG256": "CABGA256", "MG285": "CSFBGA285", "BG381": "CABGA381", "BG554": "CABGA554"}
 _MIN_REFERENCE_HZ = 10_000_000

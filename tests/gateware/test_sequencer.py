@@ -76,7 +76,7 @@ def test_the_top_level_plays_what_the_host_reports(engine):
     function = minimum_jerk(0, 120, 0.01)
     with Bench(engine) as bench:
         bench._channel.record_setpoint = True
-        result = bench.shot(compiled(function, 0.01, ramp_down_rate=30000))
+        result = bench.run(compiled(function, 0.01, ramp_down_rate=30000))
     result.check()
     assert_follows(result.t, result.validation, function, 0.01)
     # The ramp-down at the end is the controller's own, and the host works it out.
