@@ -35,7 +35,8 @@ def measure_edges(
     top = curve.row_under(_FALL_FROM * currents[-1])
     falling = cut(bench, held, currents[top])
     edges[:top, 1] = passing(-falling, -currents[:top], period)
-    _check_it_has_gone(bench, held(currents[top]), curve, top, rising, falling)
+    if falling.min() < _LITTLE * currents[top]:
+        _check_it_has_gone(bench, held(currents[top]), curve, top, rising, falling)
     return edges, rising
 
 

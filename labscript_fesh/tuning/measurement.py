@@ -136,6 +136,11 @@ class Measurement:
             sweeper = LoopSweeper(self._bench, self._curve, self._signal, self._schedule)
         self._sweep_all(sweeper)
         self._note_noise(sweeper)
+        self._note_bench(sweeper)
+        self._progress(1.0, "done")
+        return self.response
+
+    def _note_bench(self, sweeper: Sweeper) -> None:
         if sag := self._survey.supply.sag or sweeper.supply.sag:
             self.notes.append(sag)
         if (kelvin := sweeper.largest_fall / VOLTS_PER_KELVIN) > _HOT:
@@ -144,8 +149,6 @@ class Measurement:
                 f"which is a rise of about {kelvin:.0f} K, and a long hold could destroy them: "
                 "lower the supply's voltage, or share the current among more of them"
             )
-        self._progress(1.0, "done")
-        return self.response
 
     def _prepare_open_loop(self) -> Sweeper:
         """Takes the heat out of the static curve, and measures the edges."""

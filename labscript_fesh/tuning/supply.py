@@ -33,6 +33,8 @@ class Supply:
     def __init__(self, bench: Bench) -> None:
         self._bench, self._settings = bench, bench.settings
         self.sag: str | None = None
+        #: The highest gate voltage that has been held for long.
+        self._probed = -np.inf
 
     def drooped(self, held: Array) -> bool:
         """Whether the current has fallen again, in readings that end at a steady gate."""
@@ -42,11 +44,16 @@ class Supply:
 
     def look_into_droop(self, curve: Curve, gate: float) -> None:
         """Holds this gate voltage and a lower one for long. A limit gives both the same current."""
+        if gate <= self._probed:
+            return
+        self._probed = gate
         peak, final = self._hold(curve, gate)
-        if peak - final > _DROOP * peak / 2:
-            lower = min(curve.gate_for((final + min(peak, curve.currents[-1])) / 2), gate)
-            if lower < gate and abs(self._hold(curve, lower)[1] - final) < _SAME_LIMIT * final:
-                raise _limited(final)
+        # A step can ring back, but a ramp does not.
+        if peak - final < _DROOP * peak:
+            return
+        lower = curve.gate_for((final + min(peak, curve.currents[-1])) / 2)
+        if lower < gate and abs(self._hold(curve, lower)[1] - final) < _SAME_LIMIT * final:
+            raise _limited(final)
         self.sag = (
             f"the supply sags under load: at a steady gate, the current fell back from {peak:.4g} "
             f"A. {_SAG_CURE}"
