@@ -70,7 +70,7 @@ def breaches(part, name):
     return (
         (name[0] in SUITE and DEPTH[part] > 1)
         or name[0] in ("PyQt5", "PyQt6", "PySide6", "tests", "benchmarks")
-        or (name[0] == "numba" and part != "virtual")
+        or (name[0] == "numba" and part not in ("virtual", "tuning"))
     )
 
 

@@ -1,9 +1,12 @@
 """The loop's gains in SI units: fixed, or scheduled by current."""
 
 import math
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import asdict, dataclass
 from numbers import Real
 from os import PathLike
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,8 +19,11 @@ _REQUIRED = {"current": "A", "kp": "", "ki": "1/s", "kd": "s"}
 _OPTIONAL = {"gate": "V", "slope": "V s/A", "ki2": "1/s^2"}
 # The same in every row. As columns they survive a spreadsheet, which comments do not.
 _MODEL = {f"model_{name}": unit for name, unit in UNITS.items()}
+_CAUTION = {"model_travel": "", "model_landing": "", "model_settling": "s"}
 _SUPPLY = {"supply_voltage": "V"}
-_COLUMNS = _REQUIRED | _OPTIONAL | _MODEL | _SUPPLY
+_COLUMNS = _REQUIRED | _OPTIONAL | _MODEL | _CAUTION | _SUPPLY
+#: A slower landing could outlast what a board holds.
+_LEAST_SPEED = 0.01
 TERMS = ("kp", "ki", "kd")
 _SIGN_CURE = "if the current reads negative, set polarity=-1 instead"
 
@@ -40,6 +46,16 @@ class Gains:
             if value < 0:
                 raise InputError(f"{name}={value:g}: gains cannot be negative; {_SIGN_CURE}")
             object.__setattr__(self, name, float(value))
+
+
+class Caution(NamedTuple):
+    """For a step to each of a schedule's currents, on a bench that is not quite its model."""
+
+    #: Fractions of the speeds at which the model alone would let the step travel, and land.
+    travel: NDArray[np.float64]
+    landing: NDArray[np.float64]
+    #: Seconds after the landing that the current takes to come within 1 % of the step.
+    settling: NDArray[np.float64]
 
 
 class GainSchedule:
@@ -82,7 +98,8 @@ class GainSchedule:
         repeated = currents[order][1:][np.diff(currents[order]) == 0]
         if repeated.size:
             raise InputError(f"the gain schedule has two rows for {repeated[0]:g} A: keep one")
-        self._model = _model(model, len(currents))
+        self._caution = _caution(model, order)
+        self._model = _model({k: v for k, v in model.items() if k not in _CAUTION}, len(currents))
         self.supply_voltage = _supply(supply_voltage, len(currents))
         given = currents, kp, ki, kd, gate, slope, ki2
         for name, values in zip(_REQUIRED | _OPTIONAL, given, strict=True):
@@ -101,7 +118,9 @@ class GainSchedule:
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "GainSchedule":
         """From a table with the columns current, kp, ki and kd, and perhaps the optional ones."""
-        columns = read_table(path, _REQUIRED, _OPTIONAL | _MODEL | _SUPPLY, unique="current")
+        columns = read_table(
+            path, _REQUIRED, _OPTIONAL | _MODEL | _CAUTION | _SUPPLY, unique="current"
+        )
         try:
             return cls(**columns)
         except InputError as error:
@@ -120,6 +139,7 @@ class GainSchedule:
         shared = model_columns(self._model) | {"supply_voltage": self.supply_voltage}
         for name, value in shared.items():
             columns[name] = None if value is None else np.full(len(self), value)
+        columns |= dict(zip(_CAUTION, self._caution or (), strict=False))
         return {name: column.tolist() for name, column in columns.items() if column is not None}
 
     def __len__(self) -> int:
@@ -149,6 +169,18 @@ def model_of(schedule: GainSchedule) -> CoilModel | None:
     return schedule._model
 
 
+def caution_of(schedule: GainSchedule) -> Caution:
+    ones = np.ones(len(schedule))
+    return schedule._caution or Caution(ones, ones, 0 * ones)
+
+
+def with_caution(schedule: GainSchedule, caution: Sequence[ArrayLike]) -> GainSchedule:
+    """A single number stands for a whole column."""
+    changed = copy(schedule)
+    changed._caution = _caution(dict(zip(_CAUTION, caution, strict=True)), np.arange(len(schedule)))
+    return changed
+
+
 def model_columns(model: CoilModel | None) -> dict[str, float]:
     return {} if model is None else dict(zip(_MODEL, asdict(model).values(), strict=True))
 
@@ -175,6 +207,24 @@ def _model(columns: dict[str, ArrayLike], rows: int) -> CoilModel | None:
             f"the gain schedule's model_clamp_voltage is not above its model_supply: {cure}"
         )
     return model
+
+
+def _caution(columns: dict[str, ArrayLike], order: NDArray[np.intp]) -> Caution | None:
+    """None if it would change nothing. A column that is left out changes nothing either."""
+    travel, landing, settling = (
+        _column(name, columns.get(name, plain), len(order))[order]
+        for name, plain in zip(_CAUTION, (1.0, 1.0, 0.0), strict=True)
+    )
+    speeds = np.append(travel, landing)
+    if not (
+        _LEAST_SPEED <= speeds.min() <= speeds.max() <= 1
+        and 0 <= settling.min() <= settling.max() <= 10
+    ):
+        raise InputError(
+            f"the gain schedule's model_travel and model_landing must be from {_LEAST_SPEED:g} to "
+            "1, and its model_settling from 0 to 10 s: run `fesh tune` again"
+        )
+    return Caution(travel, landing, settling) if speeds.min() < 1 or settling.any() else None
 
 
 def _supply(values: ArrayLike | None, rows: int) -> float | None:

@@ -10,32 +10,31 @@ from ..coil.loop import CHAIN_DELAY
 from ..coil.mosfets import Array, CoilModel
 from ..errors import InputError
 from .edges import passing
-from .fitting import PlantFit
 from .response import Response, significant
+from .trials.network import Network
 
 #: Errors that count alike: in the static curve's gate volts, and as a share of anything else.
 _GATE_ERROR, _ERROR = 0.01, 0.01
-#: Typical misfits, in those errors, of a model that needs a warning and of one that is no use.
-POOR, _USELESS = 5.0, 15.0
 #: Currents under this share of the highest are too near the sensor's offset to count.
 _FAINT = 5e-4
 #: Without edges, the rate of rise must be known within this share.
 _KNOWN = 0.05
 
 
-def identify(response: Response, fits: list[PlantFit]) -> tuple[CoilModel, float]:
-    """The model and its misfit. Raises `InputError` with the reason if the data give none."""
+def identify(response: Response, network: Network) -> tuple[CoilModel, float]:
+    """The best model, however poor, and its typical error as a share.
+
+    Raises `InputError` with the reason if the data give none.
+    """
     if len(response.static) < 8:
         raise InputError("the response's static curve is too short")
-    problem = _Problem(response, fits)
+    problem = _Problem(response, network)
     with np.errstate(all="ignore"):
         supplies = [response.supply_voltage] if response.supply_voltage else [3.0, 12.0, 48.0]
         found = min(map(problem.solve, supplies), key=lambda each: each.cost)
         found = problem.solve_from(found.x, 60)
     data = found.fun[: -len(found.x)]
     misfit = float(np.quantile(np.abs(data), 0.75))
-    if not misfit < _USELESS:
-        raise InputError("the response is not that of a coil in series with MOSFETs")
     if not response.edges.any():
         spread = np.linalg.inv(found.jac.T @ found.jac) * max(misfit, 1) ** 2
         by_supply = 0.0 if response.supply_voltage else spread[0, 0] - 2 * spread[0, 2]
@@ -44,16 +43,16 @@ def identify(response: Response, fits: list[PlantFit]) -> tuple[CoilModel, float
                 "the response does not show how fast the current can rise: run `fesh measure` "
                 "again, without --max-slew"
             )
-    return CoilModel(*significant(astuple(problem.model(found.x)), 6)), misfit
+    return CoilModel(*significant(astuple(problem.model(found.x)), 6)), misfit * _ERROR
 
 
 class _Problem:
     """Robust least squares on logarithms, with weak priors for what the data leave open."""
 
-    def __init__(self, response: Response, fits: list[PlantFit]) -> None:
+    def __init__(self, response: Response, network: Network) -> None:
         self.response, self.chain = response, response.chain
         gates, currents = response.static.T
-        self.highest = max(currents.max(), fits[-1].current)
+        self.highest = max(currents.max(), network.currents[-1])
         clear = currents > _FAINT * self.highest
         self.gates, self.currents = gates[clear], currents[clear]
         # Near the supply's ceiling the current says little about the gate.
@@ -61,12 +60,9 @@ class _Problem:
         self.gate_errors = np.hypot(
             _GATE_ERROR, (1e-3 * self.currents + 1e-5 * self.highest) / slopes
         )
-        self.swept, g0, g0_error, w1, w1_error = np.transpose(
-            [(p.current, p.g0, p.g0_error, p.w1, p.w1_error) for p in fits]
-        )
-        self.gain, self.lag = g0 * self.chain.amps_per_volt, 1 / w1 + self.chain.delay
-        self.gain_errors = np.hypot(_ERROR, g0_error / g0)
-        self.lag_errors = np.hypot(_ERROR, np.minimum(w1_error / w1, 1) / w1 / self.lag)
+        self.swept, self.gain = network.currents, network.gains
+        self.lag = network.lags * network.effective_inductance + self.chain.delay
+        self.errors = np.hypot(_ERROR, network.noises / 2)
         self.prior = np.zeros(9)
 
     def model(self, x: Array) -> CoilModel:
@@ -100,8 +96,8 @@ class _Problem:
         gain, lag = model.holding(self.swept)
         parts = [
             (model.gate(self.currents) - self.gates) / self.gate_errors,
-            np.log(gain / self.gain) / self.gain_errors,
-            np.log((lag + self.chain.delay) / self.lag) / self.lag_errors,
+            np.log(gain / self.gain) / self.errors,
+            np.log((lag + self.chain.delay) / self.lag) / self.errors,
         ]
         for times, sign in zip(self.response.edges.T, (1, -1), strict=True):
             if times.any():

@@ -14,16 +14,15 @@ from scipy.interpolate import PchipInterpolator
 from gateware_amaranth.interface.records import MIN_ROW_SPACING
 
 from ..coil.gains import TERMS, GainSchedule, model_columns
-from ..coil.mosfets import CoilModel
 from ..errors import InputError
 from .chain import Chain, Model, settings_for
 from .design import paper_gains, sampled_gains
 from .fitting import PlantFit, fit
-from .identify import POOR, identify
 from .loop import Margins, margins
 from .notes import bad_fits, beyond_the_controller, shortfalls, weaknesses
 from .plants import TOLERANCE, Drift, PlantCurve
 from .response import Response, significant
+from .study import Study
 
 Method = Literal["sampled", "paper"]
 METHODS: tuple[Method, ...] = get_args(Method)
@@ -82,7 +81,8 @@ def tune(
         raise InputError(f"no fit is good enough to design on: {bad_fits(fits)[0]}")
     plants = PlantCurve(usable, chain)
     holding = _holding_gates(response, usable) if feed_forward else None
-    coil, notes = _coil(response, usable)
+    study, notes = _study(response, model, gain_only)
+    coil = study.model if study else None
     drift = Drift(usable, chain, coil, shares)
 
     @cache
@@ -108,6 +108,8 @@ def tune(
         **model_columns(coil),
         supply_voltage=response.supply_voltage,
     )
+    if study:
+        schedule, notes = study.cautious(schedule)
     predicted = [margins(p, schedule, chain) if p.usable else None for p in fits]
     pairs = [(p, m) for p, m in zip(fits, predicted, strict=True) if m is not None]
     warnings = weaknesses(pairs) + beyond_the_controller(schedule, chain)
@@ -117,21 +119,15 @@ def tune(
     return Tuning(response, fits, schedule, predicted, notes, warnings[0].cure if warnings else "")
 
 
-def _coil(response: Response, fits: list[PlantFit]) -> tuple[CoilModel | None, list[str]]:
+def _study(response: Response, model: Model, gain_only: bool) -> tuple[Study | None, list[str]]:
     if not len(response.static):
         return None, []
     try:
-        coil, misfit = identify(response, fits)
+        return Study.of(response, model, with_phase=not gain_only), []
     except InputError as error:
         return None, [
             f"the schedule has no model of the coil, so its steps are not planned, because {error}"
         ]
-    if misfit > POOR:
-        return coil, [
-            f"the model of the coil is {misfit:.0f} % from the data, so planned steps may "
-            "overshoot: look at a small one first. MOSFETs that warm up in the pulses do this"
-        ]
-    return coil, []
 
 
 def _holding_gates(response: Response, fits: list[PlantFit]) -> PchipInterpolator | None:

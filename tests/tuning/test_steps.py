@@ -1,11 +1,14 @@
 """A few cases of each row of benchmarks/steps.py, judged by the plant's true current."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from labscript_fesh import GainSchedule
 from labscript_fesh.coil.gains import model_of
-from tests.coils import DEFAULT, DRIFTS, LARGE, OTHER_INDUCTANCES, schedule
+from labscript_fesh.tuning import Response, tune
+from tests.coils import DEFAULT, DRIFTS, LARGE, OTHER_INDUCTANCES, response, schedule
 from tests.program.shots import TUNED
 from tests.steps import hold_error, run_steps, sine_gain, some_steps
 
@@ -18,10 +21,12 @@ def gains(coil):
 
 def test_the_model_is_the_coil():
     model = model_of(gains(LARGE))
-    # Its sweep stops short of the supply's ceiling, so the rate is known better than its parts.
-    assert model.supply / model.inductance == pytest.approx(24e3, rel=0.01)
-    found = model.supply, model.inductance, model.resistance
-    assert found == pytest.approx((24, 1e-3, 0.2), rel=0.05)
+    # Its sweep stops short of the supply's ceiling, so the ratios are known better than the parts.
+    found = model.supply / model.inductance, model.ceiling
+    assert found == pytest.approx((24e3, 121.1), rel=0.01)
+    told = replace(Response.load(response(LARGE)), supply_voltage=24)
+    model = model_of(tune(told, 2000).schedule)
+    assert (model.inductance, model.resistance) == pytest.approx((1e-3, 0.2), rel=0.02)
 
 
 @both_coils

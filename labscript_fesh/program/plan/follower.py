@@ -10,6 +10,10 @@ from . import constants as c
 from .pace import Pace
 
 
+def _boldness(pace: Pace, level: float, goal: float) -> float:
+    return c.BRIEF_FRACTION + (1 - c.BRIEF_FRACTION) * pace.longness(level, goal)
+
+
 class Follower:
     def __init__(self, level: float) -> None:
         #: Amperes: where the set-point is, and where it has been in each sample so far.
@@ -28,8 +32,7 @@ class Follower:
         It waits a sample more `at_trigger`, since only a part of the first sample is played.
         """
         self._waiting = self._waiting or pace.lead + at_trigger
-        longness = pace.longness(self.level, goal)
-        self._boldness = c.BRIEF_FRACTION + (1 - c.BRIEF_FRACTION) * longness
+        self._boldness = _boldness(pace, self.level, goal)
 
     def follow(self, pace: Pace, goal: float, slope: float, samples: int) -> bool:
         """Adds up to `samples` to the path, and says whether it has arrived.
@@ -49,17 +52,16 @@ class Follower:
 
     def _chase(self, pace: Pace, goal: float, slope: float, samples: int) -> bool:
         # This loop is most of the planner's cost, so it has local names and no `min`.
-        level, path, landing, growth, slew = (
-            self.level,
-            self.path,
-            pace.landing,
-            pace.growth,
-            pace.slew,
-        )
+        level, path, slew = self.level, self.path, pace.slew
+        travel, landing, growth = pace.speeds(goal)
         rises, falls, entries_per_amp = pace.rises, pace.falls, pace.entries_per_amp
-        up, down = c.RISE_FRACTION * self._boldness, c.FALL_FRACTION * self._boldness
+        if abs(goal - slope - level) > self._size:
+            self._size = abs(goal - slope - level)
+            if self._boldness < 1:
+                self._boldness = max(self._boldness, _boldness(pace, level, goal))
+        travel *= self._boldness
+        up, down = c.RISE_FRACTION * travel, c.FALL_FRACTION * travel
         seed = min(c.SEED_OF_GOAL * goal, c.SEED_OF_RISE * rises[0]) + pace.amps_per_code
-        self._size = max(self._size, abs(goal - slope - level))
         beyond = c.AIM_BEYOND * self._size + pace.amps_per_code
 
         for _ in range(samples):

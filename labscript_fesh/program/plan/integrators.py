@@ -61,9 +61,7 @@ def restarts(survey: Survey) -> Flags:
 
 def _hold(leg: Leg) -> int:
     """The word that holds the first integrator while the current closes on the set-point."""
-    longness = leg.pace.longness(leg.level, leg.goal)
-    fraction = c.CLOSING_BRIEF + (c.CLOSING_LONG - c.CLOSING_BRIEF) * longness
-    codes = fraction * leg.pace.fastest(leg.level, leg.goal) / leg.pace.amps_per_code
+    codes = leg.pace.closing(leg.level, leg.goal) / leg.pace.amps_per_code
     return int(min(max(codes, c.LEAST_CLOSING_CODES), _MOST_CLOSING))
 
 

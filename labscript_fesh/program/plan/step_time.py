@@ -91,11 +91,16 @@ class StepTimer:
         level = self._amps(approach, approach.settled)
         planned = self._rehearsed(approach, goal) if approach.triggers else None
         if planned is None:
-            planned = _from_rest(pace, level, goal) * period
+            planned = samples_from_rest(pace, level, goal) * period
         known = None if approach.triggers else level
         feedback = self._feedback_time(approach.schedule, approach.law, known, goal)
+        if feedback:
+            # The integrator alone moves the current, and is held whenever that goes any faster.
+            levels = [0.0, self._settings.limits[1]] if known is None else [known]
+            held = max(abs(goal - each) / pace.closing(each, goal) for each in levels)
+            planned = max(planned, held * period)
         # A sample is added, since the instruction may fall just after one.
-        return planned + feedback + period
+        return planned + pace.settling(goal) + feedback + period
 
     def _rehearsed(self, approach: Approach, goal: float) -> float | None:
         """Seconds until the planner's own path has landed; None if the shot will be refused."""
@@ -174,7 +179,7 @@ class StepTimer:
         return self._paces[id(schedule)]
 
 
-def _from_rest(pace: Pace, level: float, goal: float) -> int:
+def samples_from_rest(pace: Pace, level: float, goal: float) -> int:
     """The samples of a step that nothing disturbs."""
     if abs(goal - level) <= c.NEGLIGIBLE_CODES * pace.amps_per_code:
         return 0

@@ -1,0 +1,154 @@
+"""Finds how slowly the steps to each current must go, and how long they then take to settle."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gateware_amaranth.interface.law import MOVE
+from gateware_amaranth.interface.records import Drive
+
+from ...coil.gains import GainSchedule, with_caution
+from ...coil.power_stage import Array
+from ...coil.settings import CoilSettings
+from ...program.plan.lone_step import lone_step
+from ...program.track import Track
+from ..response import significant
+from .dynamics import Commands, Replica, run
+from .replica import steady_gate, wiring_of
+
+#: The goals that are tried, as shares of the highest current. They crowd towards the top, where
+#: the supply has least to spare.
+_GOALS = (0.003, 0.015, 0.06, 0.15, 0.3, 0.45, 0.6, 0.72, 0.8, 0.87, 0.92, 0.96, 1.0)
+#: The sizes of the steps to each goal, up and down, in the same shares. The first is small enough
+#: to be linear. Each goal is also reached from off, from next to nothing, and from the top.
+_SIZES, _NEXT_TO_NOTHING = (0.002, 0.03, 0.12, 0.4), 0.003
+#: Shares of a step: the overshoot that a trial may have, and how near counts as settled. Users are
+#: promised 1 % of both, and the rest is for what the replica does not know.
+_OVERSHOOT, _SETTLED = 0.006, 0.007
+#: Above this share of the highest current, the least overshoot costs tens of milliseconds. There a
+#: trial may have this share of the step, or of the highest current. Users are promised 2 % or 1 A.
+_HIGH, _HIGH_OVERSHOOT, _HIGH_OF_TOP = 0.79, 0.012, 5e-4
+#: Each round of trials multiplies a speed by this, until it is at the least.
+_SLOWER, _LEAST_SPEED = 0.8, 0.03
+#: Lowering one speed alone must leave at most this share of the overshoot.
+_HELPFUL = 0.95
+#: Seconds for which a step is watched after it has landed: at least the first, and that many of the
+#: loop's slowest time constants up to the last. A slow supply recovers within the first.
+_LEAST_WATCH, _WATCHED_LAGS, _LONGEST_WATCH = 0.025, 6, 0.3
+_PAUSE, _CLOSING = MOVE.pack(pause=1), MOVE.largest("closing")
+
+
+class Outcome(NamedTuple):
+    #: Over what a trial may have.
+    overshoot: float
+    #: Seconds from the plan's landing until the current stays settled.
+    settling: float
+
+
+class Findings(NamedTuple):
+    schedule: GainSchedule
+    #: The goals that were tried with it, and the worst `Outcome.overshoot` of the steps to each.
+    goals: Array
+    overshoots: Array
+
+
+def find_caution(
+    schedule: GainSchedule, replicas: list[Replica], settings: CoilSettings, top: float
+) -> Findings:
+    """`top` is the highest current that was measured."""
+    trials, rows = _Trials(replicas, settings, top), schedule.current
+    goals = top * np.array(_GOALS)
+    speeds = np.array([trials.safe_speeds(schedule, goal) for goal in goals])
+    travel, landing = (-_envelope(rows, goals, -column) for column in speeds.T)
+    slowed = with_caution(schedule, (travel, landing, 0.0))
+
+    goals = np.union1d(goals, (goals[1:] + goals[:-1]) / 2)
+    overshoots, settlings = np.transpose([trials.worst(slowed, goal) for goal in goals])
+    caution = (significant(it, 3) for it in (travel, landing, _envelope(rows, goals, settlings)))
+    return Findings(with_caution(schedule, list(caution)), goals, overshoots)
+
+
+def _envelope(rows: Array, goals: Array, values: Array) -> Array:
+    """At each row, the larger of the values at the goals on either side."""
+    above = np.searchsorted(goals, rows).clip(max=len(goals) - 1)
+    return np.maximum(values[above], values[np.maximum(above - 1, 0)])
+
+
+class _Trials:
+    def __init__(self, replicas: list[Replica], settings: CoilSettings, top: float) -> None:
+        self._replicas, self._settings, self._top = replicas, settings, top
+        self._wiring = wiring_of(settings)
+
+    def safe_speeds(self, schedule: GainSchedule, goal: float) -> tuple[float, float]:
+        """`Caution`'s travel and landing. Each round lowers the one that helps more, or both."""
+
+        def overshoot(speeds: tuple[float, float]) -> float:
+            return self._outcome(with_caution(schedule, (*speeds, 0.0)), start, goal).overshoot
+
+        speeds = 1.0, 1.0
+        for start in self._starts(goal):  # noqa: B007
+            left = overshoot(speeds)
+            while left > 1 and max(speeds) > _LEAST_SPEED:
+                travel, landing = (max(speed * _SLOWER, _LEAST_SPEED) for speed in speeds)
+                better, chosen = min(
+                    (overshoot(each), each) for each in ((travel, speeds[1]), (speeds[0], landing))
+                )
+                if better > _HELPFUL * left:
+                    chosen = travel, landing
+                    better = overshoot(chosen)
+                left, speeds = better, chosen
+        return speeds
+
+    def worst(self, schedule: GainSchedule, goal: float) -> Outcome:
+        outcomes = [self._outcome(schedule, start, goal) for start in self._starts(goal)]
+        return Outcome(*np.max(outcomes, axis=0))
+
+    def _starts(self, goal: float) -> list[float]:
+        """The nearest first. 0 is off."""
+        top, least = self._top, _NEXT_TO_NOTHING * self._top
+        starts = [goal + way * size * top for size in _SIZES for way in (-1, 1)]
+        inside = [start for start in (*starts, top, least) if least <= start <= top]
+        return [start for start in (*inside, 0.0) if abs(start - goal) > _SIZES[0] * top / 2]
+
+    def _outcome(self, schedule: GainSchedule, start: float, goal: float) -> Outcome:
+        """The worst on any of the replicas."""
+        period = self._settings.sample_period
+        gains = schedule.at(goal)
+        lag = gains.kp / max(gains.ki, 1e-9)
+        watched = round(min(max(_WATCHED_LAGS * lag, _LEAST_WATCH), _LONGEST_WATCH) / period)
+        track, landed = lone_step(schedule, self._settings, start, goal, watched)
+        commands, overshoot, settled = self._commands(schedule, track), 0.0, 0
+        for replica in self._replicas:
+            gate = steady_gate(replica, start) if start else self._wiring.lowest_gate
+            errors = (run(replica, self._wiring, commands, start, gate) - goal) / (goal - start)
+            errors = np.nan_to_num(errors, nan=1.0)
+            overshoot = max(overshoot, errors.max())
+            settled = max(settled, np.flatnonzero(np.abs(errors) > _SETTLED)[-1] + 1)
+        return Outcome(overshoot / self._allowed(start, goal), max(settled - landed, 0) * period)
+
+    def _allowed(self, start: float, goal: float) -> float:
+        """The overshoot that a trial may have, as a share of its step."""
+        if max(start, goal) < _HIGH * self._top:
+            return _OVERSHOOT
+        return max(_HIGH_OVERSHOOT, _HIGH_OF_TOP * self._top / abs(goal - start))
+
+    def _commands(self, schedule: GainSchedule, track: Track) -> Commands:
+        settings, period = self._settings, self._settings.sample_period
+
+        def column(values: Array | None, scale: float = 1 / settings.amps_per_volt) -> Array:
+            assert values is not None
+            return np.interp(track.value, schedule.current, values) * scale
+
+        closing = (track.move & _CLOSING) * settings.amps_per_code
+        sloped = column(schedule.slope, 1 / period) * np.diff(track.value, prepend=track.value[0])
+        second = 0 * closing if schedule.ki2 is None else column(schedule.ki2) * period**2
+        return Commands(
+            setpoint=track.value,
+            gate=column(schedule.gate, 1.0) * (track.drive == Drive.CURRENT),
+            trim=np.where(np.isnan(track.trim), sloped, track.trim),
+            kp=column(schedule.kp),
+            ki=column(schedule.ki) * period / 2,
+            kd=column(schedule.kd) / period,
+            ki2=np.where(track.move & _PAUSE, 0.0, second),
+            closing=np.where(closing > 0, closing, np.inf),
+        )
