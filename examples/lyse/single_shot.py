@@ -12,7 +12,7 @@ import matplotlib.pyplot as plt
 from labscript_fesh import FeshError
 from labscript_fesh.analysis import load_shot, plot_shot, summarise, trace_labels
 
-WINDOW = None  # (start, end) in seconds. None takes the settled part of the longest hold.
+WINDOW = None  # (start, end) in seconds. None takes the first required one, or the longest hold.
 TOLERANCE = None  # The band for the settling time, in amperes. None takes 100 ppm.
 SAVE_PNG = False  # True saves each figure beside the shot, as <shot>_<label>.png.
 

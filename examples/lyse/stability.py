@@ -13,7 +13,7 @@ from labscript_fesh import FeshError
 from labscript_fesh.analysis import AnalysisWarning, ShotSeries, plot_stability, trace_labels
 
 LABEL = None  # The trace's label. None takes each trace of the newest good shot.
-WINDOW = None  # (start, end) in seconds. None takes the settled part of the longest hold.
+WINDOW = None  # (start, end) in seconds. None takes the first required one, or the longest hold.
 OFFSETS = 1000  # How many times in the window to follow from shot to shot.
 TAU0 = None  # Seconds from shot to shot. None takes it from their run times.
 

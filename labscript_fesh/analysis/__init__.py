@@ -6,6 +6,8 @@ from .allan import AllanDeviation, Stability, allan_deviation, stability
 from .breit_rabi import field_from_frequency, field_sensitivity, frequency_from_field
 from .eddy_fit import EddyFit, fit_eddy_currents
 from .field_fit import FieldFit, fit_field
+from .health import HealthLog, HealthReport
+from .health_plot import plot_health
 from .holds import find_hold
 from .inputs import AnalysisWarning
 from .line_shape import RabiFit, fit_rabi, rabi_line
@@ -24,6 +26,8 @@ __all__ = [
     "EddyFit",
     "FieldFit",
     "FieldPoint",
+    "HealthLog",
+    "HealthReport",
     "Line",
     "Mains",
     "MainsFit",
@@ -45,6 +49,7 @@ __all__ = [
     "measured_fields",
     "noise_spectrum",
     "plot_field_fit",
+    "plot_health",
     "plot_noise",
     "plot_rabi",
     "plot_scan_fit",

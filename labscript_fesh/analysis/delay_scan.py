@@ -97,10 +97,13 @@ class Scan:
         sizes: Array,
         values: Array,
         rows: NDArray[np.bool_] | slice = slice(None),
+        most_noise: float = math.inf,
     ) -> Belief:
         """What these rows of the scan say of the weights of `terms`; see `evidence.believe`."""
         fixed, terms = ((each / self.sigma[:, None])[rows] for each in (fixed, terms))
-        return believe(fixed, terms, sizes, (values / self.sigma)[rows], self._least_noise())
+        return believe(
+            fixed, terms, sizes, (values / self.sigma)[rows], (self._least_noise(), most_noise)
+        )
 
     def significant(self, before: float, after: float, parameters: int, tries: int = 1) -> bool:
         """Whether the best of `tries` further terms lowers chi-squared by more than chance."""

@@ -49,11 +49,14 @@ class Belief(NamedTuple):
         return float(special.stdtr(self.free, gain / spread))
 
 
-def believe(fixed: Array, terms: Array, sizes: Array, values: Array, least_noise: float) -> Belief:
+def believe(
+    fixed: Array, terms: Array, sizes: Array, values: Array, noise_range: tuple[float, float]
+) -> Belief:
     """Bayesian regression of `values`, with each row already divided by its uncertainty.
 
     The columns of `fixed` may have any weights. Those of `terms` are random, with their rms in
-    proportion to `sizes`. The common factor, and the noise's variance, are the likeliest ones.
+    proportion to `sizes`. The common factor, and the noise's variance within its range, are the
+    likeliest ones.
     """
     both = np.column_stack([terms * sizes, values])
     both -= fixed @ np.linalg.lstsq(fixed, both, rcond=None)[0]
@@ -65,7 +68,7 @@ def believe(fixed: Array, terms: Array, sizes: Array, values: Array, least_noise
     ratios = _RATIOS / max(strengths[0] ** 2, 1e-300)
     growth = 1 + ratios[:, None] * strengths**2
     misfit = (along**2 / growth).sum(axis=1) + beside
-    noise = np.maximum(misfit / free, least_noise)
+    noise = np.clip(misfit / free, *noise_range)
     best = np.argmin(np.log(growth).sum(axis=1) + free * np.log(noise) + misfit / noise)
 
     ratio, kept = ratios[best], 1 / growth[best]

@@ -198,8 +198,13 @@ class _Waves:
     def shows_improvement(self, chosen: list[int]) -> bool:
         """Over the whole cycle, whatever the harmonics that were not chosen may be."""
         change = np.zeros(len(_USUAL_SIZES))
-        change[_places(chosen)] = self.fit(chosen)[0][1:]
-        belief = self._scan.believe(self._constant, self._all, _USUAL_SIZES, self._values)
+        solution, chi_squared = self.fit(chosen)
+        change[_places(chosen)] = solution[1:]
+        # What the fit leaves bounds the noise. Else a short scan could all be put down to noise.
+        noise = self._scan.error_growth(chi_squared, len(solution))
+        belief = self._scan.believe(
+            self._constant, self._all, _USUAL_SIZES, self._values, most_noise=noise
+        )
         return belief.chance_of_improvement(change, np.eye(len(change))) >= SURE
 
     def lead_over(self, other: "_Waves") -> float:

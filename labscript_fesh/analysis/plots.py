@@ -17,17 +17,25 @@ from .shot import Shot
 from .spectrum import Spectrum
 
 if TYPE_CHECKING:
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 _MARKERS = "os^Dv<>"
 #: Longer traces are drawn as the extremes of this many stretches.
 _MAX_POINTS = 50_000
+#: In each line of a title.
+_TITLE_LETTERS = 80
+#: A logarithmic axis that spans less than this ratio has room to label its 2s and 5s too.
+_SHORT_SPAN = 300
 
 
 def titled(figure: "Figure", title: str, simulated: bool, notes: Sequence[str] = ()) -> None:
-    lines = textwrap.wrap(f"{title} (simulated)" if simulated else title, 80)
-    lines += [line for note in notes for line in textwrap.wrap(note, 90, max_lines=3)]
-    figure.set_layout_engine("constrained")
+    # Not at the top, as only a program that draws needs Matplotlib.
+    from .layout import ShrinkingLayout
+
+    lines = textwrap.wrap(f"{title} (simulated)" if simulated else title, _TITLE_LETTERS)
+    lines += [line for note in notes for line in textwrap.wrap(note, _TITLE_LETTERS, max_lines=3)]
+    figure.set_layout_engine(ShrinkingLayout())
     # Names and messages are the user's text, not Matplotlib's mathematics.
     figure.suptitle("\n".join(lines), fontsize="medium", parse_math=False)
 
@@ -44,7 +52,7 @@ def plot_shot(figure: "Figure", shot: Shot, window: Window | None = None) -> Non
     _trace(current, shot.t, shot.setpoint, color="black", linestyle=":", label="set-point")
     _trace(error, shot.t, shot.tracking_error, color="C3")
     _trace(gate, shot.t, shot.gate, color="C2")
-    _legend_above(current)
+    legend_above(current)
     if (calibration := shot.calibration) is not None:
         field = current.secondary_yaxis("right", functions=(calibration.gauss, calibration.amps))
         field.set_ylabel("Field (G)")
@@ -69,14 +77,16 @@ def _plot_window(axes: Any, shot: Shot, window: Window) -> None:
             label = f"{name}: {milliamps.std():.3g} mA rms"
             _trace(axes, shot.t[inside], milliamps, color=colour, linewidth=0.4, label=label)
     axes.set(xlabel="Time in the shaded window (s)", ylabel=f"Current −\n{mean:.4f} A (mA)")
-    _legend_above(axes)
+    # A short window needs many digits.
+    axes.locator_params(axis="x", nbins=5)
+    legend_above(axes)
 
 
 def _trace(axes: Any, t: Array, values: Array, linewidth: float = 1.2, **style: Any) -> None:
     axes.plot(*outline(t, values, _MAX_POINTS), linewidth=linewidth, **style)
 
 
-def _legend_above(axes: Any) -> None:
+def legend_above(axes: Any) -> None:
     legend = axes.legend(
         loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0
     )
@@ -108,11 +118,13 @@ def plot_noise(
         frequency = spectrum.frequency[1:]
         order = 1 if spectrum is baseline else 2
         density.loglog(frequency, spectrum.density[1:], color=colour, linewidth=0.7, zorder=order)
-        label = f"{name}: {spectrum.rms:.3g} {unit} rms"
+        # The shots of one sequence differ at the end of their long names.
+        short = name if len(name) <= 60 else f"{name[:35]}…{name[-24:]}"
+        label = f"{short}: {spectrum.rms:.3g} {unit} rms"
         handles += cumulative.loglog(frequency, spectrum.cumulative_rms[1:], colour, label=label)
     density.set_ylabel(f"Density ({unit}/√Hz)")
     cumulative.set(xlabel="Frequency (Hz)", ylabel=f"Cumulative rms ({unit})")
-    _tidy(figure.legend(handles=handles, loc="outside lower center", ncols=2, frameon=False))
+    _tidy(figure.legend(handles=handles, loc="outside lower center", frameon=False))
     for axes in (density, cumulative):
         axes.grid(alpha=0.3)
 
@@ -149,11 +161,22 @@ def plot_stability(
     unit = "ppm" if fractional else "mA"
     allan.set(xlabel="Averaging time (s)", ylabel=f"Allan deviation ({unit})")
     allan.grid(alpha=0.3, which="both")
-    for axis in (allan.xaxis, allan.yaxis):
-        axis.set_major_formatter("{x:g}")
-        axis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
-    _legend_above(allan)
+    _plain_numbers(allan.xaxis)
+    _plain_numbers(allan.yaxis)
+    legend_above(allan)
     figure.align_ylabels()
+
+
+def _plain_numbers(axis: "Axis") -> None:
+    """On a logarithmic axis."""
+
+    def between_decades(x: float, _: int) -> str:
+        low, high = axis.get_view_interval()
+        digits = "123456789" if high / low < 3 else "25" if high / low < _SHORT_SPAN else ""
+        return f"{x:g}" if f"{x:e}"[0] in digits else ""
+
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(between_decades)
 
 
 def plot_rabi(figure: "Figure", fit: RabiFit, simulated: bool = False) -> None:
@@ -164,7 +187,7 @@ def plot_rabi(figure: "Figure", fit: RabiFit, simulated: bool = False) -> None:
     axes.plot((fit.frequency - fit.centre) / 1e3, fit.signal, "o", label="shots")
     axes.plot((smooth - fit.centre) / 1e3, fit.curve(smooth), label="fit")
     axes.set(xlabel=f"Frequency − {centre} (kHz)", ylabel="Signal (as given)")
-    _legend_above(axes)
+    legend_above(axes)
 
 
 def plot_field_fit(figure: "Figure", fit: FieldFit, simulated: bool = False) -> None:
@@ -183,7 +206,7 @@ def plot_field_fit(figure: "Figure", fit: FieldFit, simulated: bool = False) -> 
         residuals.plot(fit.current[taken], fit.normalised_residuals[taken], marker)
     residuals.axhspan(-1, 1, color="0.93", zorder=0)
     field.set_ylabel("Field (G)")
-    residuals.set(xlabel="Set-point (A)", ylabel="Residual / uncertainty")
+    residuals.set(xlabel="Set-point (A)", ylabel="Residual /\nuncertainty")
     _tidy(field.legend())
     figure.align_ylabels()
 
@@ -203,9 +226,9 @@ def plot_scan_fit(figure: "Figure", fit: ScanFit, simulated: bool = False) -> No
     residuals.axhspan(-1, 1, color="0.93", zorder=0)
     if logarithmic:
         residuals.set_xscale("log")
-        residuals.xaxis.set_major_formatter("{x:g}")
-    field.set_ylabel(f"Field − {fit.offset:.4f} G (mG)")
+        _plain_numbers(residuals.xaxis)
+    field.set_ylabel(f"Field −\n{fit.offset:.4f} G (mG)")
     since = "the change of current" if eddy else "the line's rise"
-    residuals.set(xlabel=f"Delay after {since} (ms)", ylabel="Residual / uncertainty")
-    _legend_above(field)
+    residuals.set(xlabel=f"Delay after {since} (ms)", ylabel="Residual /\nuncertainty")
+    legend_above(field)
     figure.align_ylabels()

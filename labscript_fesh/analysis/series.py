@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from .allan import MIN_SHOTS, Stability, stability
 from .inputs import GAP, AnalysisWarning, Array, Window, checked_window, gap_error, outside_error
-from .shot import ShotStatus, Source, datasets, opened, read_status
-from .summary import steady_window
+from .shot import ShotStatus, Source, _status_of, datasets, load_shot, opened, read_status
+from .summary import chosen_window, steady_window
 
 #: The most samples of a trace that are in memory at once.
 _BLOCK = 65_536
@@ -44,8 +44,8 @@ class _LeftOut:
 class ShotSeries:
     """Remembers the current at `offsets` times in each shot that it has seen.
 
-    The times are evenly spread over `window`. With no window, the newest good shot sets it to the
-    settled part of its longest hold. Keep the object in `lyse.routine_storage`.
+    The times are evenly spread over `window`. With no window, the newest good shot sets it as
+    `summarise` does. Keep the object in `lyse.routine_storage`.
     """
 
     def __init__(
@@ -68,9 +68,7 @@ class ShotSeries:
         Shots are left out, with a warning, if they failed or if their set-point is not that of
         the newest good one. `tau0` is by default the median time between shots.
         """
-        if isinstance(shots, str | Path):
-            raise InputError(f"{str(shots)!r} is one path: give a list of shots")
-        paths = list(dict.fromkeys(Path(getattr(shot, "h5_path", shot)) for shot in shots))
+        paths = shot_paths(shots)
         if self._automatic:
             self._follow_newest(paths)
         self._cache = {path: self._cached(path) for path in paths}
@@ -122,7 +120,9 @@ class ShotSeries:
                         continue
                     trace = datasets(file, status.label)["setpoint"]
                     thinned = trace[:: len(trace) // _BLOCK + 1]
-                start, end = steady_window(thinned["t"], thinned["values"])
+                    requires = "required" in _status_of(file, trace)
+                required = chosen_window(load_shot(path, status.label)) if requires else None
+                start, end = required or steady_window(thinned["t"], thinned["values"])
             except InputError:
                 continue
             # Small enough to keep the window inside the hold.
@@ -172,6 +172,13 @@ class ShotSeries:
         if (mains := status.mains) is not None:
             slack += 2 * np.abs(mains.amplitude).sum() / status.per_amp(mains.unit)
         return _Samples(status, feedback, validation, setpoints, slack)
+
+
+def shot_paths(shots: Iterable[Source]) -> list[Path]:
+    """Each once, in the order given."""
+    if isinstance(shots, str | Path):
+        raise InputError(f"{str(shots)!r} is one path: give a list of shots")
+    return list(dict.fromkeys(Path(getattr(shot, "h5_path", shot)) for shot in shots))
 
 
 def _nearest(trace: Any, window: Window, offsets: int) -> tuple[Array, Array]:

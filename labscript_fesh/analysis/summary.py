@@ -25,7 +25,7 @@ Results = dict[str, float | int | str | bool]
 def steady_window(t: ArrayLike, setpoint: ArrayLike) -> Window:
     """The settled part of the longest hold, or the whole of a record with the coil off."""
     if hold := find_hold(t, setpoint):
-        return _settled_part(hold)
+        return settled_part(hold)
     t = np.asarray(t)
     if len(t) > 1 and not np.any(setpoint):
         return float(t[0]), float(t[-1])
@@ -35,7 +35,7 @@ def steady_window(t: ArrayLike, setpoint: ArrayLike) -> Window:
     )
 
 
-def _settled_part(hold: Window) -> Window:
+def settled_part(hold: Window) -> Window:
     start, end = hold
     return start + _SKIPPED[0] * (end - start), end - _SKIPPED[1] * (end - start)
 
@@ -92,7 +92,7 @@ def summarise(shot: Shot, window: Window | None = None, tolerance: float | None 
     results["holds"] = len(holds)
     by_length = sorted(enumerate(holds, 1), key=lambda each: each[1][0] - each[1][1])
     for number, (start, end) in sorted(by_length[:_MOST_HOLDS]):
-        figures = {"start": start, "end": end} | _figures(shot, _settled_part((start, end)), eddy)
+        figures = {"start": start, "end": end} | _figures(shot, settled_part((start, end)), eddy)
         results |= _prefixed(f"hold_{number}_", figures)
 
     hold, chosen = _chosen(shot, holds)
@@ -141,7 +141,7 @@ def _chosen(shot: Shot, holds: list[Window]) -> tuple[Window | None, Window | No
                     samples_in(shot.t, (start, end))
                     return hold, (start, end)
     if longest_hold := longest(holds):
-        return longest_hold, _settled_part(longest_hold)
+        return longest_hold, settled_part(longest_hold)
     with suppress(InputError):
         return None, steady_window(shot.t, shot.setpoint)
     return None, None

@@ -30,12 +30,12 @@ _FIELD_SYNONYMS = {
     "sigmafield",
 }
 # Words that leave a name its meaning, as in "Field Z". Most do not, as in "Field error".
-_QUALIFIERS = "x y z axial strength magnitude total value measured set".split()
+_QUALIFIERS = "x y z axial strength magnitude total value measured set mean avg atatoms".split()
 #: Only a ratio can be in decibels. Its uncertainty in decibels is not the same ratio.
 _RATIOS = ("gain", "kp")
 #: A longer cell is a sentence, not a name with a unit.
 _LONGEST_NAME = 60
-_BRACKETS = re.compile(r"([^([{]+)[([{](.*)[)\]}]")
+_BRACKETS = re.compile(r"([^([{]+)[([{](.*)[)\]}][\s*†]*")
 _BEFORE_UNIT = re.compile(r"(\s+in\s+|\s*/\s*)|\s*,\s*|[\s_-]+|(?=[%‰°])", re.IGNORECASE)
 
 
@@ -125,7 +125,11 @@ class Header:
         cells = self.cells[:1]
         for cell in self.cells[1:]:
             word = next(iter(_names(cell)))
-            is_part = word in (*_QUALIFIERS, "in") or cell == "/" or is_unit(unbracketed(cell))
+            is_part = (
+                word in (*_QUALIFIERS, "in", "at", "atoms")
+                or cell == "/"
+                or is_unit(unbracketed(cell))
+            )
             if cell and is_part and not _BRACKETS.fullmatch(cells[-1]):
                 cells[-1] += f" {cell}"
             else:

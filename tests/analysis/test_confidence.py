@@ -121,6 +121,15 @@ def test_a_mains_scan_that_cannot_see_the_whole_cycle_is_refused(turns, harmonic
     assert answers(mains_trial(turns, (0.4, 0, 0.5, 0, 0.5), harmonics), 6) == []
 
 
+def test_a_short_mains_scan_may_have_uneven_uncertainties():
+    random, turns = np.random.default_rng(0), np.arange(8) / 8
+    for _ in range(10):
+        sigma = 2e-5 * random.uniform(0.4, 2, 8)
+        fields = random.normal(Mains(1, 3e-3, 40).at(turns), sigma)
+        fit = analysis.fit_mains(turns / 50, fields, sigma, 50)
+        assert fit.amplitude[0] == pytest.approx(3e-3, rel=0.03)
+
+
 @pytest.mark.parametrize("hertz", [50, 60])
 def test_a_line_frequency_that_is_left_out_is_warned_of_and_kept(hertz, tmp_path):
     true, turns = Mains([1, 3], [4e-4, 5e-4], [-45, -90]), np.linspace(0, 1, 60)

@@ -20,7 +20,16 @@ from tests.analysis.shots import made_up, ramp_and_hold, write_coils, write_othe
 from tests.blacs.lab import HANDS
 
 ROUTINES = Path(__file__).parents[2] / "examples" / "lyse"
-TRUTH, ROUGH = FieldCalibration(1.6, 0.3), FieldCalibration(1.5)
+#: The field falls through zero, and the rough line has the wrong sign at the lowest current.
+FALLING, ROUGH = FieldCalibration(-1.6, 100.3), FieldCalibration(-1.5, 50)
+TRUTH = FieldCalibration(1.6, 0.3)
+#: Added to a routine, to look at its figures in lyse's own window.
+LOOK = f"""
+sys.path.append({str(ROUTINES.parents[1])!r})
+from tests.analysis.figures import collisions
+for number in plt.get_fignums():
+    assert not collisions(plt.figure(number)), collisions(plt.figure(number))
+"""
 PULSE_TIME = 50e-6
 
 
@@ -29,7 +38,7 @@ def spectroscopy(folder):
     random, shots = np.random.default_rng(0), []
     for day, amps in enumerate((40, 200, 120)):
         t, setpoint = ramp_and_hold(amps, 0.02)
-        centre = frequency_from_field(TRUTH.gauss(amps), "Rb87", (1, -1), (2, 0))
+        centre = frequency_from_field(abs(FALLING.gauss(amps)), "Rb87", (1, -1), (2, 0))
         for frequency in centre + np.linspace(-22e3, 18e3, 7):
             path = folder / f"{len(shots)}.h5"
             current = setpoint + random.normal(0, 4e-4, len(t))
@@ -54,6 +63,11 @@ def two_coils(folder):
     return shots
 
 
+def spoil(deleted, damaged):
+    deleted.unlink()
+    damaged.write_bytes(damaged.read_bytes()[:9000])
+
+
 def as_runmanagers(path, sequence, frequency, signal, **more):
     with h5py.File(str(path), "r+") as file:
         file.attrs.setdefault("run time", "20250309T000000.0")
@@ -64,10 +78,14 @@ def as_runmanagers(path, sequence, frequency, signal, **more):
     return path
 
 
+@pytest.mark.slow
 def test_spectroscopy_shots_become_a_calibration_file(tmp_path):
     routines = shutil.copytree(ROUTINES, tmp_path / "routines")
     single_shot = routines / "single_shot.py"
-    multi_shot = [routines / f"{name}.py" for name in ("stability", "noise", "field_calibration")]
+    names = "morning", "stability", "noise", "field_calibration"
+    multi_shot = [routines / f"{name}.py" for name in names]
+    for routine in multi_shot:
+        routine.write_text(routine.read_text("utf-8") + LOOK, "utf-8")
     *scans, trip, other = spectroscopy(tmp_path)
     with Suite() as suite:
         suite.start_lyse([single_shot], multi_shot, [HANDS, "lyse"])
@@ -95,7 +113,8 @@ def test_spectroscopy_shots_become_a_calibration_file(tmp_path):
         single_shot.write_text(source)
         said = analyse([*scans, other], "other.h5 has no trace.*field_calibration.py.*Saved as")
         pairs = two_coils(tmp_path)
-        both = analyse(pairs, "trap, 3 shots at.*trap in two2.h5")
+        spoil(scans[0], scans[1])
+        both = analyse(pairs, "trap, 3 shots at.*trap in two2.h5.*Saved as")
         frame = suite.dataframe()
 
     assert 'File "' not in both
@@ -112,8 +131,10 @@ def test_spectroscopy_shots_become_a_calibration_file(tmp_path):
     assert float(re.search(r"bias, 3 shots at (\S+) A", both)[1]) == pytest.approx(30, abs=1e-3)
     assert re.search(r"bias in two2.h5: 0.000[34]\d* A rms", both)
     assert re.search(r"trap in two2.h5: 0.00[12]\d* A rms", both)
+    assert "coil: 22 shots, of which 0 missed and 1 failed" in said
+    assert "coil: 20 shots" in both and "trap: left out 3 of 26 shots" in both
     fitted = FieldCalibration.load(tmp_path / "field_fitted.csv")
-    assert fitted.gauss([40, 200]) == pytest.approx(TRUTH.gauss([40, 200]), abs=3e-4)
+    assert fitted.gauss([40, 200]) == pytest.approx(FALLING.gauss([40, 200]), abs=3e-4)
 
 
 MAINS = Mains([1], [3e-3], [40])
@@ -134,7 +155,7 @@ def delay_scans(folder):
             field = TRUTH.gauss(np.interp(start + PULSE_TIME / 2, t, amps))
             centre = frequency_from_field(field, "Rb87", (1, -1), (2, 0))
             windows = [Window("probe", start, start + PULSE_TIME, 1), Window("change", 0, 0.07, 1)]
-            for frequency in centre + np.linspace(-22e3, 18e3, 6):
+            for frequency in centre + np.linspace(-22e3, 18e3, 7):
                 options = {"windows": windows, "line_edges": np.arange(4) / 50}
                 path = folder / f"{len(shots)}.h5"
                 write_shot(
@@ -145,29 +166,41 @@ def delay_scans(folder):
     return shots
 
 
+@pytest.mark.slow
 def test_scans_of_a_delay_become_the_files_that_cancel_the_fields(tmp_path):
     # The single-shot routine's pictures would take most of the time.
     single_shot = tmp_path / "single_shot.py"
     source = (ROUTINES / single_shot.name).read_text("utf-8")
     single_shot.write_text(source.replace("    figure = plt.figure()", "    return"), "utf-8")
+    fits = [tmp_path / name for name in ("fit_mains.py", "fit_eddy_currents.py")]
+    for fit in fits:
+        fit.write_text((ROUTINES / fit.name).read_text("utf-8") + LOOK, "utf-8")
     outputs = [tmp_path / f"{name}_fitted.csv" for name in ("mains", "eddy_currents")]
     with Suite() as suite:
-        fits = [ROUTINES / "fit_mains.py", ROUTINES / "fit_eddy_currents.py"]
         suite.start_lyse([single_shot], fits, [HANDS, "lyse"])
         suite.wait_for_lyse()
         port = int(re.search(r"Hands on port (\d+)", suite.output("lyse"))[1])
-        for shot in delay_scans(tmp_path):
-            zmq_get(suite.profile.ports["lyse"], "localhost", {"filepath": str(shot)}, timeout=120)
 
-        def finished():
-            said = zmq_get(port, "localhost", ("lyse_output", ()), timeout=120)
-            assert 'File "' not in said, said
-            return all(
-                path.exists() and f"{count} points" in path.read_text("utf-8")
-                for path, count in zip(outputs, (8, 6), strict=True)
-            )
+        def analyse(shots, last_words):
+            for shot in shots:
+                message = {"filepath": str(shot)}
+                zmq_get(suite.profile.ports["lyse"], "localhost", message, timeout=120)
 
-        suite.wait_for(finished, "both fits", timeout=90)
+            def finished():
+                said = zmq_get(port, "localhost", ("lyse_output", ()), timeout=120)
+                assert 'File "' not in said, said
+                return re.search(f"(?s){last_words}8 points.*6 points[^[]*Saved", said)
+
+            suite.wait_for(finished, "both fits", timeout=240)
+
+        *shots, last = delay_scans(tmp_path)
+        analyse(shots, "")
+        # The last shot of a delay, and others, in both scans.
+        spoil(shots[6], shots[10])
+        spoil(shots[62], shots[69])
+        for path in outputs:
+            path.unlink()
+        analyse([last], "no longer there, such as .*6.h5.*Passed over a trace.*10.h5.*")
     assert Mains.load(outputs[0]).phasors == pytest.approx(MAINS.phasors, rel=0.05)
     terms = EddyCurrents.load(outputs[1])
     assert (*terms.fraction, *terms.time_constant) == pytest.approx((0.004, 4e-3), rel=0.03)

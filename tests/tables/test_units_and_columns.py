@@ -50,7 +50,7 @@ def test_a_unit_is_found_wherever_it_clearly_belongs(file, text):
         ("Current [A]\tField error [mT]\n" + TABS, "error"),
         ("Current [A]\tField probe [mT]\tNote\n" + TABS.replace("\n", "\tall fine\n"), "probe"),
         ("Current [A]\tField probe [mT]\tTime\n" + TABS.replace("\n", "\t3 15\n"), "probe"),
-        ("Current (A) Field at atoms (mT)\n" + SPACES, "atoms"),
+        ("Current (A) Field in cell (mT)\n" + SPACES, "cell"),
         ("Coil current Field Temperature\n" + SPACES.replace("\n", " 20\n"), "Coil"),
         ("current,Field X (mT),Field Z (mT)\n" + ROWS.replace("\n", ",3\n"), "Field X.*Field Z"),
         ("current,Field X (mT),Main (mT)\n" + ROWS.replace("\n", ",3\n"), "Field X.*Main"),
