@@ -217,6 +217,7 @@ def test_on_a_blacs_that_cannot_be_followed_no_current_is_held(lab):
         lab.rig.forget()
         lab.do("type_in", "s", "setpoint", "10")
         lab.see("s", lambda shown: "No current is held" in shown["message"])
+        lab.see_readings("s")
         lab.see_it_stay_off("s")
         assert lab.rig.history()[1].max() < 1e-3
 
