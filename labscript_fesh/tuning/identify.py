@@ -17,6 +17,9 @@ from .trials.network import Network
 _GATE_ERROR, _ERROR = 0.01, 0.01
 #: Currents under this share of the highest are too near the sensor's offset to count.
 _FAINT = 5e-4
+#: The first half of the rise counts this much more. Nothing else shows the inductance so directly,
+#: and without that weight, transistors of another law would be fitted with a false one.
+_EARLY_RISE_WEIGHT = 5.0
 #: Without edges, the rate of rise must be known within this share.
 _KNOWN = 0.05
 
@@ -125,4 +128,6 @@ class _Problem:
         readings = np.interp(at, t, current).reshape(samples, 8).mean(axis=1)
         used = levels > 0.02 * top
         found = passing(sign * readings, sign * levels[used], period)
-        return (found - times[:count][used]) / (_ERROR * (times[:count][used] + 3 * period))
+        errors = _ERROR * (times[:count] + 3 * period)
+        errors /= np.where((sign > 0) & (levels < top / 2), _EARLY_RISE_WEIGHT, 1)
+        return (found - times[:count][used]) / errors[used]

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..coil.gains import GainSchedule
 from ..coil.mosfets import CoilModel
 from .chain import Model, settings_for
@@ -10,12 +12,16 @@ from .notes import at_currents
 from .response import Response
 from .trials.caution import find_caution
 from .trials.network import Network, fit_network
-from .trials.replica import Replicas, wiring_of
+from .trials.replica import Factors, Replicas, wiring_of
 
-#: Shares: misfits that noise alone leaves, of the model or the sweeps and of the rising edge.
-_NOISE, _EDGE_NOISE = 0.015, 0.03
-#: The doubt is this many times what is left of those misfits, up to the most.
-_DOUBT_PER_MISFIT, _MOST_DOUBT = 1.5, 0.25
+#: The share of misfit that noise alone leaves.
+_NOISE = 0.015
+#: Each part is doubted by a factor of 1 plus this many times a misfit, up to the most.
+_PER_MISFIT = Factors(inductance=1.5, supply=4, gate=4, knee=5)
+_MOST_DOUBT = Factors(inductance=1.2, supply=1.5, gate=2, knee=1.5)
+#: A bench that is not its model has more that no measurement showed. So each part is also doubted
+#: for this share of the largest misfit of any.
+_SPILL = 0.3
 #: The overshoot that users are promised, over what a trial may have.
 _PROMISED = 1 / 0.6
 
@@ -40,12 +46,7 @@ class Study(NamedTuple):
         top = float(self.network.currents[-1])
         settings = settings_for(self.response.chain)
         replicas = Replicas(self.response, self.network, self.model, schedule, wiring_of(settings))
-        misfits = (
-            self.misfit - _NOISE,
-            self.network.misfit - _NOISE,
-            replicas.edge_misfit - _EDGE_NOISE,
-        )
-        doubt = min(_DOUBT_PER_MISFIT * max(*misfits, 0.0), _MOST_DOUBT)
+        doubt = self._doubt(replicas.edge_misfit)
         found = find_caution(schedule, replicas.doubted(doubt), settings, top)
         if found.overshoots.max() <= _PROMISED:
             return found.schedule, []
@@ -54,3 +55,10 @@ class Study(NamedTuple):
             f"steps may overshoot {where}, however slowly they are "
             "planned: look at a small one first, and tune for less bandwidth if it rings"
         ]
+
+    def _doubt(self, edge_misfit: float) -> Factors:
+        """Each part by the misfit of the data that show it best."""
+        own = Factors(edge_misfit, edge_misfit, gate=self.network.misfit, knee=self.misfit)
+        misfits = np.maximum(np.array(own) - _NOISE, 0)
+        misfits = np.maximum(misfits, _SPILL * misfits.max())
+        return Factors(*np.minimum(1 + misfits * _PER_MISFIT, _MOST_DOUBT).tolist())

@@ -1,5 +1,6 @@
 """Finds how slowly the steps to each current must go, and how long they then take to settle."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,10 @@ from .replica import steady_gate, wiring_of
 
 #: The goals that are tried, as shares of the highest current. They crowd towards the top, where
 #: the supply has least to spare.
-_GOALS = (0.003, 0.015, 0.06, 0.15, 0.3, 0.45, 0.6, 0.72, 0.8, 0.87, 0.92, 0.96, 1.0)
+_GOALS = np.array(
+    [0.003, 0.012, 0.04, *np.arange(0.1, 0.71, 0.1), *np.arange(0.75, 0.91, 0.03)]
+    + [*np.linspace(0.92, 1, 6)]
+)
 #: The sizes of the steps to each goal, up and down, in the same shares. The first is small enough
 #: to be linear. Each goal is also reached from off, from next to nothing, and from the top.
 _SIZES, _NEXT_TO_NOTHING = (0.002, 0.03, 0.12, 0.4), 0.003
@@ -36,6 +40,16 @@ _HELPFUL = 0.95
 #: loop's slowest time constants up to the last. A slow supply recovers within the first.
 _LEAST_WATCH, _WATCHED_LAGS, _LONGEST_WATCH = 0.025, 6, 0.3
 _PAUSE, _CLOSING = MOVE.pack(pause=1), MOVE.largest("closing")
+
+
+class Fractions(NamedTuple):
+    """Of the full speeds, as a `Caution` has them for one goal."""
+
+    travel: float
+    landing: float
+
+    def times(self, factor: float) -> "Fractions":
+        return Fractions(*(min(max(speed * factor, _LEAST_SPEED), 1.0) for speed in self))
 
 
 class Outcome(NamedTuple):
@@ -56,16 +70,16 @@ def find_caution(
     schedule: GainSchedule, replicas: list[Replica], settings: CoilSettings, top: float
 ) -> Findings:
     """`top` is the highest current that was measured."""
-    trials, rows = _Trials(replicas, settings, top), schedule.current
-    goals = top * np.array(_GOALS)
-    speeds = np.array([trials.safe_speeds(schedule, goal) for goal in goals])
-    travel, landing = (-_envelope(rows, goals, -column) for column in speeds.T)
-    slowed = with_caution(schedule, (travel, landing, 0.0))
+    trials, rows, goals = _Trials(schedule, replicas, settings, top), schedule.current, top * _GOALS
+    found = [Fractions(1.0, 1.0)]
+    for goal in goals:
+        found.append(trials.safe_speeds(goal, found[-1].times(_SLOWER**-2)))
+    travel, landing = (-_envelope(rows, goals, -column) for column in np.transpose(found[1:]))
 
-    goals = np.union1d(goals, (goals[1:] + goals[:-1]) / 2)
-    overshoots, settlings = np.transpose([trials.worst(slowed, goal) for goal in goals])
-    caution = (significant(it, 3) for it in (travel, landing, _envelope(rows, goals, settlings)))
-    return Findings(with_caution(schedule, list(caution)), goals, overshoots)
+    used = map(Fractions, np.interp(goals, rows, travel), np.interp(goals, rows, landing))
+    overshoots, settlings = np.transpose(list(map(trials.worst, goals, used)))
+    caution = [significant(it, 3) for it in (travel, landing, _envelope(rows, goals, settlings))]
+    return Findings(with_caution(schedule, caution), goals, overshoots)
 
 
 def _envelope(rows: Array, goals: Array, values: Array) -> Array:
@@ -75,33 +89,38 @@ def _envelope(rows: Array, goals: Array, values: Array) -> Array:
 
 
 class _Trials:
-    def __init__(self, replicas: list[Replica], settings: CoilSettings, top: float) -> None:
-        self._replicas, self._settings, self._top = replicas, settings, top
-        self._wiring = wiring_of(settings)
+    def __init__(
+        self, schedule: GainSchedule, replicas: list[Replica], settings: CoilSettings, top: float
+    ) -> None:
+        self._schedule, self._replicas, self._settings = schedule, replicas, settings
+        self._top, self._wiring = top, wiring_of(settings)
+        self._outcome = cache(self._try)
 
-    def safe_speeds(self, schedule: GainSchedule, goal: float) -> tuple[float, float]:
-        """`Caution`'s travel and landing. Each round lowers the one that helps more, or both."""
-
-        def overshoot(speeds: tuple[float, float]) -> float:
-            return self._outcome(with_caution(schedule, (*speeds, 0.0)), start, goal).overshoot
-
-        speeds = 1.0, 1.0
-        for start in self._starts(goal):  # noqa: B007
-            left = overshoot(speeds)
-            while left > 1 and max(speeds) > _LEAST_SPEED:
-                travel, landing = (max(speed * _SLOWER, _LEAST_SPEED) for speed in speeds)
-                better, chosen = min(
-                    (overshoot(each), each) for each in ((travel, speeds[1]), (speeds[0], landing))
-                )
-                if better > _HELPFUL * left:
-                    chosen = travel, landing
-                    better = overshoot(chosen)
-                left, speeds = better, chosen
+    def safe_speeds(self, goal: float, speeds: Fractions) -> Fractions:
+        """Those that all the steps to `goal` bear, from the ones given downwards."""
+        for start in self._starts(goal):
+            speeds = self._slowed(start, goal, speeds)
         return speeds
 
-    def worst(self, schedule: GainSchedule, goal: float) -> Outcome:
-        outcomes = [self._outcome(schedule, start, goal) for start in self._starts(goal)]
+    def worst(self, goal: float, speeds: Fractions) -> Outcome:
+        outcomes = [self._outcome(start, goal, speeds) for start in self._starts(goal)]
         return Outcome(*np.max(outcomes, axis=0))
+
+    def _slowed(self, start: float, goal: float, speeds: Fractions) -> Fractions:
+        """Each round lowers the speed that helps more, or both if neither does by itself."""
+
+        def overshoot(speeds: Fractions) -> float:
+            return self._outcome(start, goal, speeds).overshoot
+
+        rounds = [speeds]
+        while overshoot(speeds) > 1 and (both := speeds.times(_SLOWER)) != speeds:
+            alone = speeds._replace(travel=both.travel), speeds._replace(landing=both.landing)
+            better = min(alone, key=overshoot)
+            speeds = better if overshoot(better) < _HELPFUL * overshoot(speeds) else both
+            rounds.append(speeds)
+        # A loop that rings by itself is not cured by creeping.
+        enough = max(min(map(overshoot, rounds)) / _HELPFUL, 1) if overshoot(speeds) > 1 else 1
+        return next(each for each in rounds if overshoot(each) <= enough)
 
     def _starts(self, goal: float) -> list[float]:
         """The nearest first. 0 is off."""
@@ -110,8 +129,9 @@ class _Trials:
         inside = [start for start in (*starts, top, least) if least <= start <= top]
         return [start for start in (*inside, 0.0) if abs(start - goal) > _SIZES[0] * top / 2]
 
-    def _outcome(self, schedule: GainSchedule, start: float, goal: float) -> Outcome:
+    def _try(self, start: float, goal: float, speeds: Fractions) -> Outcome:
         """The worst on any of the replicas."""
+        schedule = with_caution(self._schedule, (*speeds, 0.0))
         period = self._settings.sample_period
         gains = schedule.at(goal)
         lag = gains.kp / max(gains.ki, 1e-9)

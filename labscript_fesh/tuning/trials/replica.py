@@ -27,9 +27,6 @@ _NEGLIGIBLE = 2e-3
 #: Shares of the rising edge that give the inductance. Before them the gate is still opening, and
 #: after them the supply may be giving way.
 _EDGE_SHARES = 0.15, 0.6
-#: How far each part may be off, as a power of 1 + doubt. The sweeps see a supply only where it is
-#: linear, the gate's capacitances only at one drain voltage, and the knee hardly at all.
-_DOUBT_POWERS = {"inductance": 1, "supply": 2, "gate": 4, "knee": -4}
 
 
 class Factors(NamedTuple):
@@ -38,7 +35,7 @@ class Factors(NamedTuple):
     inductance: float = 1.0
     supply: float = 1.0
     gate: float = 1.0
-    #: The model's square law, which moves its knee. The static curve stays as it was measured.
+    #: The drain voltage at which the transistors saturate. The static curve stays as measured.
     knee: float = 1.0
 
 
@@ -65,19 +62,15 @@ class Replicas:
         rising = (schedule.current > 0) & (np.diff(schedule.gate, prepend=-np.inf) > 0)
         self._gates, self._currents = schedule.gate[rising], schedule.current[rising]
         self._inductance = model.inductance / network.effective_inductance
-        #: The share by which the replica's rising edge still differs from the measured one.
+        #: The share of its height by which the replica's rising edge differs from the measured one.
         self.edge_misfit = 0.0
         if response.edges[:, :1].any():
             self._match_edge()
 
-    def doubted(self, doubt: float) -> list[Replica]:
-        """The best replica, and two whose parts are off either way by about the share `doubt`."""
-        return [
-            self._replica(
-                Factors(**{k: (1 + doubt) ** (way * p) for k, p in _DOUBT_POWERS.items()})
-            )
-            for way in ((0, 1, -1) if doubt else (0,))
-        ]
+    def doubted(self, doubt: Factors) -> list[Replica]:
+        """The best replica and, if there is any doubt, two whose parts are off by it either way."""
+        ways = (0,) if doubt == Factors() else (0, 1, -1)
+        return [self._replica(Factors(*(factor**way for factor in doubt))) for way in ways]
 
     def _match_edge(self) -> None:
         measured = self._response.edges[:, 0]
@@ -97,12 +90,14 @@ class Replicas:
                 found[last] - found[first] + period
             )
             self._inductance *= float(np.clip(ratio, 0.5, 2))
-        errors = np.abs(found - measured)[first:] / (measured[first:] + 3 * period)
-        self.edge_misfit = float(errors.max())
+        # Half a sample either way is no error, since the readings are means over one.
+        times = period * np.arange(len(readings))
+        early, late = (np.interp(measured + side * period / 2, times, readings) for side in (-1, 1))
+        self.edge_misfit = float(np.maximum(early - levels, levels - late).max(initial=0) / top)
 
     def _replica(self, factors: Factors) -> Replica:
         network, inductance = self._network, self._inductance
-        model = replace(self._model, square_law=self._model.square_law * factors.knee)
+        model = replace(self._model, square_law=self._model.square_law / factors.knee**2)
         gates, currents = self._gates, self._currents
         # A volt at each end carries the table on at the model's own slope.
         axis = np.linspace(gates[0] - 1, gates[-1] + 1, _ENTRIES)
@@ -117,7 +112,7 @@ class Replicas:
         sections = np.column_stack([sizes * inductance * factors.inductance, SECTIONS])
         return Replica(
             **asdict(replace(model, inductance=inductance * factors.inductance)),
-            gate_lag=network.gate_lag * factors.gate**0.5,
+            gate_lag=network.gate_lag * factors.gate,
             damper_farads=network.damper / inductance,
             damper_time=network.damper_time,
             sections=np.ascontiguousarray(sections[sizes / SECTIONS[:, 0] > _NEGLIGIBLE]),
