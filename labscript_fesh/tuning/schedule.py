@@ -32,6 +32,9 @@ _MAX_ROWS = 80
 #: Rows are added until straight lines between them are this close to the curves: as a share of
 #: the gains, and in gate volts.
 _ROW_TOLERANCE, _GATE_TOLERANCE = 3e-3, 3e-4
+#: The share of the volts between two sweeps by which a point of the static curve may lie off their
+#: curve. One that a slow supply had not settled for lies further, and makes steps overshoot.
+_KINK = 0.01
 
 
 @dataclass(frozen=True)
@@ -138,12 +141,13 @@ def _holding_gates(response: Response, fits: list[PlantFit]) -> PchipInterpolato
     ]
     if not points:
         return None
-    swept = np.array([amps for amps, _ in points])
+    swept, swept_gates = np.transpose(points)
     # The two kinds of pulse warm the MOSFETs differently, which would put kinks in the curve.
     points += [
         (amps, volts)
         for volts, amps in response.static
         if np.abs(swept - amps).min() > min(0.3 * amps, 0.05 * swept[-1]) or amps > 1.01 * swept[-1]
+        if _in_line(amps, volts, swept, swept_gates)
     ]
     current, gate = np.transpose(sorted(dict(points).items()))
     if len(current) < 2 or current[0] > 0.05 * current[-1]:
@@ -154,6 +158,17 @@ def _holding_gates(response: Response, fits: list[PlantFit]) -> PchipInterpolato
         foot = gate[0] - current[0] * (gate[1] - gate[0]) / (current[1] - current[0])
         current, gate = np.append(0, current), np.append(foot, gate)
     return PchipInterpolator(current, gate)
+
+
+def _in_line(
+    amps: float, volts: float, swept: NDArray[np.float64], gates: NDArray[np.float64]
+) -> bool:
+    """False for a point between two sweeps that would put a kink in the curve through them."""
+    after = int(np.searchsorted(swept, amps))
+    if not (0 < after < len(swept) and swept[0] >= 0):
+        return True
+    expected = PchipInterpolator(np.sqrt(swept), gates)(math.sqrt(amps))
+    return bool(abs(volts - expected) < _KINK * (gates[after] - gates[after - 1]))
 
 
 def _row_currents(

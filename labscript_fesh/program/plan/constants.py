@@ -110,6 +110,9 @@ CALM_ERROR, CALM_EFFORT = 0.25, 0.02
 FEEDBACK_SETTLED = 0.005
 #: Fraction of the upper limit: the least that this may be, as feedback never quite reaches 0 A.
 FEEDBACK_FLOOR = 1e-4
+#: The second integrator takes the end of that slow approach for a drift. The current overshoots
+#: by about this fraction of the error that it took in, which has to die away too.
+DRIFT_OVERSHOOT = 0.07
 #: Seconds allowed for a loop with no integrator, which would never get there.
 LONGEST_FEEDBACK = 1.0
 #: The most instructions, and seconds, before a step that are rehearsed. They bound the cost of a

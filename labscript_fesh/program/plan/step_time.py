@@ -4,12 +4,14 @@ That state depends on the calls before the step, and a script may give more of t
 answer is kept with its `Approach`, and `check.promises` asks again once the script is complete.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from gateware_amaranth.interface.law import DRIFT_ERROR_BITS
 from gateware_amaranth.interface.records import Drive
 
 from ...coil.gains import Gains, GainSchedule, model_of
@@ -154,6 +156,10 @@ class StepTimer:
         size = 0.0 if level is None else abs(goal - level)
         within = max(c.FEEDBACK_SETTLED * size, c.FEEDBACK_FLOOR * settings.limits[1])
         seconds = max(feedback_time(curve, law, settings, gate, goal, within) for gate in gates)
+        if seconds and law.ki2:
+            taken = min(size or math.inf, 2 ** (DRIFT_ERROR_BITS - 1) * settings.amps_per_code)
+            overshoot = c.DRIFT_OVERSHOOT * taken / (c.FEEDBACK_SETTLED * size or within)
+            seconds += math.log(max(overshoot, 1)) * law.ki / law.ki2
         return min(seconds, c.LONGEST_FEEDBACK)
 
     def _longest_move(self, schedule: GainSchedule, goal: float) -> int:
