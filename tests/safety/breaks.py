@@ -1,19 +1,6 @@
-"""The deliberate breaks of `make mutants`, each with the test that must notice it."""
+"""The breaks of the safety code for `make mutants`, each with the test that must notice it."""
 
-from typing import NamedTuple
-
-
-class Mutant(NamedTuple):
-    name: str
-    file: str
-    old: str
-    new: str
-    test: str
-
-
-def _in(file, *rows):
-    return [Mutant(name, file, old, new, f"tests/{test}") for name, old, new, test in rows]
-
+from tests.safety.mutant import breaks_in
 
 _TRIP = "safety/test_cores.py::test_an_interlock_trips_on_its_step"
 _ORDER = "safety/test_cores.py::test_the_supervisor_obeys_only_what_is_safe"
@@ -21,7 +8,6 @@ _PROOF = "gateware/test_proofs.py::test_"
 _LIMIT = "safety/test_limits.py::test_"
 _DEAD = "safety/test_dead_sensor.py::test_"
 _KEPT = "gateware/test_protection.py::test_"
-_CHECK = "program/test_check.py::test_"
 _EVENTS = "driver/test_order_of_events.py::test_"
 _MACHINE = "safety/test_machine.py"
 _GATEWARE, _TWIN = "gateware_amaranth/channel", "labscript_fesh/virtual/twin/channel"
@@ -29,7 +15,7 @@ _GATEWARE, _TWIN = "gateware_amaranth/channel", "labscript_fesh/virtual/twin/cha
 # A table reads best with a row to each break.
 # fmt: off
 MUTANTS = [
-    *_in(
+    *breaks_in(
         f"{_GATEWARE}/interlocks.py",
         ("no on-time limit in open loop",
          "(loaded | (self.demand.drive == Drive.GATE))", "loaded", _TRIP),
@@ -54,7 +40,7 @@ MUTANTS = [
         ("time at the cap does not add up", " | unanswered,", ",", _TRIP),
         ("a supply that is a little low adds up", " & below(feedback, error)", "", _TRIP),
     ),
-    *_in(
+    *breaks_in(
         f"{_GATEWARE}/readings.py",
         ("a backward current excuses itself", "~negative & ", "", _TRIP),
         ("all of the current may ring back",
@@ -63,57 +49,57 @@ MUTANTS = [
          "forward - (forward >> RINGING_DECAY_SHIFT)", "forward", _TRIP),
         ("sound pulses add up", "m.If(moved | (counts & full))", "m.If(counts & full)", _TRIP),
     ),
-    *_in(
+    *breaks_in(
         "gateware_amaranth/converters/dac.py",
         ("the clear code is mid-scale", "_CLEAR_CODE_REGISTER | OFF_CODE", "0x380000",
          f"{_PROOF}every_dac_word_is_off_or_inside_the_limits"),
     ),
-    *_in(
+    *breaks_in(
         "gateware_amaranth/boards/pads.py",
         ("CLR floats when the clock is lost", "signal | ResetSignal()", "signal",
          f"{_PROOF}clr_is_high_only_while_the_gateware_runs"),
         ("the self-test drives CLR low, and so misses its pull-down",
          "signal | ResetSignal()", "1", f"{_PROOF}clr_is_high_only_while_the_gateware_runs"),
     ),
-    *_in(
+    *breaks_in(
         f"{_GATEWARE}/heat.py",
         ("no clamp on the MOSFETs' headroom", "Mux(headroom[-1], 0, headroom)", "headroom", _TRIP),
     ),
-    *_in(
+    *breaks_in(
         f"{_GATEWARE}/supervisor.py",
         ("a retried command runs twice", "header.ticket != self.ticket", "0", _ORDER),
         ("a tripped coil may be armed", " & (self.fault == Fault.NONE) & ", " & ", _ORDER),
         ("a gentle trip does not ramp down", "m.If((self.fault != Fault.NONE)", "m.If(0", _ORDER),
         ("every program's end holds", "with m.If(hold):", "with m.If(1):", _ORDER),
     ),
-    *_in(
+    *breaks_in(
         f"{_GATEWARE}/demand.py",
         ("no limit on the set-point", "stop.eq(~short)", "stop.eq(0)", _ORDER),
     ),
-    *_in(
+    *breaks_in(
         f"{_GATEWARE}/sampler.py",
         ("validation_polarity ignored", "eq(config.invert_validation)", "eq(0)",
          "safety/test_cores.py::test_each_adc_has_its_own_polarity"),
     ),
-    *_in(
+    *breaks_in(
         f"{_GATEWARE}/pid.py",
         ("no cap on the gate", "Mux(blind, cap, self.config.gate_max)", "self.config.gate_max",
          "safety/test_cores.py::test_the_gate_stays_under_its_cap_while_little_current_is_seen"),
     ),
-    *_in(
+    *breaks_in(
         f"{_GATEWARE}/guard.py",
         ("no lower clamp on the gate", "below(self.code, lowest)", "0",
          f"{_PROOF}every_dac_word_is_off_or_inside_the_limits"),
         ("a cut leaves the switch closed", "self.switch.eq(0)]", "]",
          f"{_PROOF}a_trip_forces_off_in_time_and_stays[2]"),
     ),
-    *_in(
+    *breaks_in(
         f"{_GATEWARE}/channel.py",
         ("the guard never hears that a ramp-down is overdue",
          "guard.urgent.eq(checks.urgent)", "guard.urgent.eq(0)",
          f"{_KEPT}a_slow_ramp_down_is_cut_within_a_tenth_of_a_second_of_the_on_time[gateware]"),
     ),
-    *_in(
+    *breaks_in(
         f"{_TWIN}/interlocks.py",
         ("no on-time limit in open loop",
          "allowed or asked.drive == Drive.GATE", "allowed",
@@ -126,7 +112,7 @@ MUTANTS = [
         ("no heartbeat trip in manual mode",
          "state == State.MANUAL or state", "state", _MACHINE),
     ),
-    *_in(
+    *breaks_in(
         f"{_TWIN}/readings.py",
         ("time at the cap does not add up",
          "r.count += starved", "r.count = (r.count + 1) * starved",
@@ -136,16 +122,16 @@ MUTANTS = [
         ("sound pulses add up", "if moved or trips:", "if trips:",
          f"{_DEAD}sound_pulses_at_the_cap_do_not_add_up[twin]"),
     ),
-    *_in(
+    *breaks_in(
         f"{_TWIN}/pacer.py",
         ("a section starts at the next sample", "-head_start if begins", "0 if begins",
          "gateware/test_start.py::test_the_saved_set_point_is_the_one_that_was_played[twin]"),
     ),
-    *_in(
+    *breaks_in(
         "labscript_fesh/virtual/twin/converters/dac.py",
         ("a dead FPGA leaves the coil on", "and held != OFF_CODE", "and held < OFF_CODE", _MACHINE),
     ),
-    *_in(
+    *breaks_in(
         f"{_TWIN}/supervisor.py",
         ("heat forgotten between shots",
          "recorder.restart(", "channel.interlocks.heat.coil = 0; recorder.restart(",
@@ -153,13 +139,13 @@ MUTANTS = [
         ("a retried command runs twice", "if order.ticket != r.ticket:", "if False:",
          f"{_LIMIT}a_trigger_whose_reply_is_lost_ends_one_wait_only[twin]"),
     ),
-    *_in(
+    *breaks_in(
         f"{_TWIN}/heat.py",
         ("no clamp on the MOSFETs' headroom",
          "max(config.full_current - current, 0)", "config.full_current - current",
          f"{_LIMIT}a_current_past_the_stated_supply_does_not_cool_the_mosfets[twin]"),
     ),
-    *_in(
+    *breaks_in(
         "labscript_fesh/program/wire/config.py",
         ("validation_polarity ignored", "int(s.validation_polarity < 0)", "0",
          f"{_LIMIT}validation_polarity_turns_that_reading_round[twin]"),
@@ -169,76 +155,56 @@ MUTANTS = [
         ("too long a grace for a ramp-down", "_ON_GRACE = 0.098", "_ON_GRACE = 0.11",
          f"{_KEPT}a_slow_ramp_down_is_cut_within_a_tenth_of_a_second_of_the_on_time[twin]"),
     ),
-    *_in(
-        "labscript_fesh/program/check/stage.py",
-        ("the ramp-down is not counted",
-         "load.follow(_ramp_down(last, rate, s), ", "(last, ",
-         f"{_CHECK}the_ramp_down_after_the_stop_counts_as_heat"),
-        ("the ramp before a shot is not counted", "load.follow(rise, ", "(rise, ",
-         f"{_CHECK}the_ramp_to_a_default_value_counts"),
-        ("max_slew skipped after open loop",
-         "(drive[1:] == Drive.CURRENT)", "(drive[1:] == Drive.CURRENT) * (drive[:-1] < Drive.GATE)",
-         f"{_CHECK}no_way_leads_round_max_slew"),
-        ("max_slew skipped in the ramp-down", "if closed and s.max_slew", "if False and s.max_slew",
-         f"{_CHECK}no_way_leads_round_max_slew"),
-        ("the mains correction may pass the limit", "not peak + mains_peak <=", "not peak <=",
-         f"{_CHECK}the_limit_includes_the_mains_correction"),
-        ("time off saves credit against heat",
-         "total - np.minimum(np.minimum.accumulate(total), 0)", "total",
-         f"{_CHECK}off_restarts_the_on_time_and_sheds_heat_but_saves_no_credit"),
-        ("open loop is no on-time", "(track.drive == Drive.GATE) | above", "above",
-         f"{_LIMIT}the_compiler_counts_open_loop_as_on_time_too"),
-    ),
-    *_in(
+    *breaks_in(
         "labscript_fesh/driver/shot/running.py",
         ("no blind STOP after a lost link", "for _ in range(3)", "for _ in range(0)",
          f"{_LIMIT}a_stop_is_sent_when_only_the_replies_are_lost"),
         ("pulses after the program's end are not counted", "pulses * self.wired + ", "",
          f"{_EVENTS}a_stray_pulse_in_a_wait_is_found_by_the_true_one_after_the_end[twin]"),
     ),
-    *_in(
+    *breaks_in(
         "labscript_fesh/driver/board/channel.py",
         ("a retried command runs twice", "if request.attempts > 1 and", "if False and",
          f"{_LIMIT}a_trigger_whose_reply_is_lost_ends_one_wait_only[twin]"),
         ("a dead validation ADC is done without", "self.validated or used or ", "",
          f"{_EVENTS}a_validation_adc_that_was_protecting_stays_required"),
     ),
-    *_in(
+    *breaks_in(
         "labscript_fesh/driver/board/connection.py",
         ("a command may follow Off", "self.leaves[channel] = object()", "pass",
          f"{_EVENTS}off_at_any_request_of_another_call_has_the_last_word"),
     ),
-    *_in(
+    *breaks_in(
         "labscript_fesh/driver/controller.py",
         ("a failed shot holds its current", "if culprit(results) is not None and", "if False and",
          f"{_EVENTS}a_shot_that_fails_without_a_trip_does_not_hold_its_current"),
     ),
-    *_in(
+    *breaks_in(
         "labscript_fesh/driver/board/loading.py",
         ("new gains drop a held current", "old.wired_as(setup)", "old.same_as(setup)", _MACHINE),
     ),
-    *_in(
+    *breaks_in(
         "labscript_fesh/driver/shot/arming.py",
         ("a shot starts from any current", "p.start_current or self._may", "self._may", _MACHINE),
     ),
-    *_in(
+    *breaks_in(
         "labscript_fesh/driver/link/requests.py",
         ("a CONFIGURE hides a reset", "if restarted or ", "if ",
          "safety/test_found_by_the_machine.py"),
     ),
-    *_in(
+    *breaks_in(
         "labscript_fesh/blacs_parts/worker/jobs.py",
         ("Off does not reach the controller", "self._contact.connected().halt()", "pass", _MACHINE),
         ("an edit outlives Off", "if since != self.last_off:", "if False:", _MACHINE),
     ),
-    *_in(
+    *breaks_in(
         "labscript_fesh/blacs_parts/worker/shots.py",
         ("a failed step leaves the coils on",
          "except BaseException:\n            self.abort()", "except BaseException:", _MACHINE),
         ("a BLACS that we cannot follow holds a current", " or not may_hold", "",
          "blacs/test_session.py::test_a_miss_is_told_and_is_no_failure_and_a_hold_can_be_denied"),
     ),
-    *_in(
+    *breaks_in(
         "labscript_fesh/blacs_parts/worker/contact.py",
         ("a reset is not told", "if names:", "if False:",
          "blacs/test_session.py::test_a_reset_under_current_must_be_cleared_before_the_next_shot"),

@@ -15,8 +15,10 @@ from pathlib import Path
 import pytest
 
 from tests.manual import ROOT
-from tests.safety.breaks import MUTANTS
+from tests.program import breaks as compiler
+from tests.safety import breaks as safety
 
+MUTANTS = safety.MUTANTS + compiler.MUTANTS
 _TREE = ("gateware_amaranth", "labscript_fesh", "examples", "tests")
 _ENVIRONMENT = {
     # A mutant can have its original's size and second, and so pass for its cached bytecode.
