@@ -111,8 +111,14 @@ def fit_eddy_currents(
 
     model = _Model(scan, *path)
     logs = model.choose(max_terms)
+    model.require_in_reach(logs)
+    # Terms that cannot be told apart may still be cancelled as one.
+    while (blurred := model.blurred(logs)).size:
+        if len(logs) == 1:
+            raise _unresolved(blurred[0], "spread more delays evenly in their logarithm")
+        logs = model.choose(len(logs) - 1)
+        model.require_in_reach(logs)
     fractions = model.fit(logs)[0][1:]
-    model.require(logs, model.errors(fractions, logs)[0] / np.abs(fractions))
     try:
         found = EddyCurrents(fractions, np.exp(logs))
     except InputError as error:
@@ -249,21 +255,20 @@ class _Model:
             )
         return np.sort(logs)
 
-    def require(self, logs: Array, relative_errors: Array) -> None:
-        """Refuses terms that the scan does not pin down, as their correction could do harm."""
-        for log, error in zip(logs, relative_errors, strict=True):
-            if log < self._grid[0] + 0.01:
-                cure = "it is over before the first delays, so start the scan sooner"
-            elif log > self._grid[-1] - 0.01:
-                cure = "the field still drifts at the last delay, so go on to longer ones"
-            elif not error < _MOST_RELATIVE_ERROR:
-                cure = "spread more delays evenly in their logarithm, or lower max_terms"
-            else:
-                continue
-            raise InputError(
-                f"the scan cannot tell a term of about {math.exp(log) * 1e3:.2g} ms from the "
-                f"rest: {cure}"
+    def require_in_reach(self, logs: Array) -> None:
+        if logs[0] < self._grid[0] + 0.01:
+            raise _unresolved(
+                logs[0], "it is over before the first delays, so start the scan sooner"
             )
+        if logs[-1] > self._grid[-1] - 0.01:
+            raise _unresolved(
+                logs[-1], "the field still drifts at the last delay, so go on to longer ones"
+            )
+
+    def blurred(self, logs: Array) -> Array:
+        """Those terms whose size the scan does not pin down, so that they could do harm."""
+        fractions = self.fit(logs)[0][1:]
+        return logs[~(self.errors(fractions, logs)[0] < _MOST_RELATIVE_ERROR * np.abs(fractions))]
 
     def _misfit(self, logs: Array) -> float:
         return self.fit(logs)[1]
@@ -275,6 +280,12 @@ class _Model:
             return (self.basis(logs) @ self.fit(logs)[0] - self._values) / self._scan.sigma / size
 
         return optimize.least_squares(residuals, start, bounds=self._grid[[0, -1]]).x
+
+
+def _unresolved(log: float, cure: str) -> InputError:
+    return InputError(
+        f"the scan cannot tell a term of about {math.exp(log) * 1e3:.2g} ms from the rest: {cure}"
+    )
 
 
 def _recorded(drive: Any, end: float) -> tuple[Array, Array]:

@@ -170,7 +170,7 @@ def plot_stability(
 def _plain_numbers(axis: "Axis") -> None:
     """On a logarithmic axis."""
 
-    def between_decades(x: float, _: int) -> str:
+    def between_decades(x: float, _: float) -> str:
         low, high = axis.get_view_interval()
         digits = "123456789" if high / low < 3 else "25" if high / low < _SHORT_SPAN else ""
         return f"{x:g}" if f"{x:e}"[0] in digits else ""
