@@ -38,7 +38,7 @@ class Survey:
         """`start` is the current before the first row."""
         settings = script.settings
         self.track, self.first, self.settings = track, track.first, settings
-        self.paces = [pace_of(schedule, settings) for schedule in script.schedules]
+        self.paces = [pace_of(it, settings) for it in script.whole_schedules or script.schedules]
         self.negligible = c.NEGLIGIBLE_CODES * settings.amps_per_code
         closed, single = track.drive == Drive.CURRENT, track.count == 1
 

@@ -39,6 +39,8 @@ class Script:
     #: The default schedule is first.
     schedules: Sequence[GainSchedule]
     warn: Warn
+    #: The same before any was thinned. Moves take their pace from these, as `step` has done.
+    whole_schedules: Sequence[GainSchedule] = ()
     gain_changes: Sequence[GainChange] = ()
     windows: Sequence[Window] = ()
     required: Sequence[Window] = ()
@@ -90,6 +92,7 @@ def script_of(calls: Calls, start: int, stop: int, warn: Warn) -> Script:
         start_current=held,
         schedules=_fitted(calls.gains.schedules, warn),
         warn=warn,
+        whole_schedules=calls.gains.schedules,
         gain_changes=calls.gains.on_grid(grid),
         windows=list(calls.windows),
         required=list(calls.required),
