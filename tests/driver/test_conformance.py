@@ -259,7 +259,7 @@ def test_a_held_current_passes_into_the_next_shot_without_a_step(bench):
     def ramp(initial, final):
         line = Timeline(settings(hold_after_shot=True, **FAST), SCHEDULE)
         line.current(0, 0.004, minimum_jerk(initial, final, 0.004))
-        return line.compile(0.008)
+        return line.compile(0.008, warn=lambda text: None)
 
     bench.shot(ramp(0, 40)).check()
     assert bench.status().state is State.MANUAL

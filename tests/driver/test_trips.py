@@ -232,7 +232,7 @@ def test_defaults_let_a_3_a_sine_pass(hertz, amps, upper):
     line.current(0.1, 3, lambda t: amps + 3 * np.sin(2 * np.pi * hertz * t))
     line.off(3.1)
     with Bench() as bench:
-        assert bench.shot(line.compile(3.11)).error is None
+        assert bench.shot(line.compile(3.11, warn=lambda text: None)).error is None
 
 
 @pytest.mark.parametrize(
