@@ -42,6 +42,8 @@ def test_the_ulx3s_12f_bitstream_is_fast_and_small(tmp_path, capsys, monkeypatch
 
     # The 12F's identity code, from Lattice's configuration guide.
     assert bytes.fromhex("21111043") in (out / "fesh.bit").read_bytes()[:200]
+    # The command that loads control register 0, whose low bits set the flash's clock to 38.8 MHz.
+    assert bytes.fromhex("22000000 40000038") in (out / "fesh.bit").read_bytes()[:200]
     found = json.loads((out / "nextpnr.json").read_text())
     (clock,) = found["fmax"].values()
     assert clock["constraint"] == pytest.approx(50), "as nextpnr works it out from the PLL"

@@ -69,7 +69,7 @@ struct Coil {
     }
 };
 
-struct Board {
+struct Harness {
     Clocked top;
     HostUart uart;
     Coil coils[CHANNELS];
@@ -157,20 +157,20 @@ struct Board {
     }
 };
 
-EXPORT Board *board_create(double cycles_per_bit, int adc_delay) {
-    Board *board = new Board;
+EXPORT Harness *board_create(double cycles_per_bit, int adc_delay) {
+    Harness *board = new Harness;
     board->uart.cycles_per_bit = cycles_per_bit;
     for (Coil &coil : board->coils) coil.feedback.delay = coil.validation.delay = adc_delay;
     return board;
 }
 
-EXPORT void board_destroy(Board *board) { delete board; }
+EXPORT void board_destroy(Harness *board) { delete board; }
 
-EXPORT void board_send(Board *board, const uint8_t *bytes, int count) {
+EXPORT void board_send(Harness *board, const uint8_t *bytes, int count) {
     board->uart.to_send.insert(board->uart.to_send.end(), bytes, bytes + count);
 }
 
-EXPORT int board_receive(Board *board, uint8_t *bytes, int room) {
+EXPORT int board_receive(Harness *board, uint8_t *bytes, int room) {
     auto &received = board->uart.received;
     const int count = std::min<size_t>(room, received.size());
     std::copy_n(received.begin(), count, bytes);
@@ -179,7 +179,7 @@ EXPORT int board_receive(Board *board, uint8_t *bytes, int room) {
 }
 
 // Gives the first broken bus rule, or null.
-EXPORT const char *board_run(Board *board, Inputs *inputs, Period *periods) {
+EXPORT const char *board_run(Harness *board, Inputs *inputs, Period *periods) {
     board->run(*inputs, periods);
     return board->violation();
 }

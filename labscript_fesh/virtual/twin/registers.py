@@ -10,7 +10,8 @@ from numba import njit
 Record: TypeAlias = Any
 
 #: For the functions that make up one loop step. They allocate nothing, so need no reference counts.
-core: Any = njit(error_model="numpy", _nrt=False)  # type: ignore[call-overload]
+#: Inlining them all makes the twin a fifth faster.
+core: Any = njit(error_model="numpy", _nrt=False, forceinline=True)  # type: ignore[call-overload]
 
 
 def record_of(*groups: str, **cores: np.dtype[np.void]) -> np.dtype[np.void]:
