@@ -101,6 +101,9 @@ class StepTimer:
             levels = [0.0, self._settings.limits[1]] if known is None else [known]
             held = max(abs(goal - each) / pace.closing(each, goal) for each in levels)
             planned = max(planned, held * period)
+        if Drive.GATE in (approach.settled[0], *(each.drive for each in approach.recent)):
+            # Open loop leaves a current that the model only estimates, and feedback must mend that.
+            planned += c.AFTER_OPEN_LOOP * pace.slowest(goal) * period
         # A sample is added, since the instruction may fall just after one.
         return planned + pace.settling(goal) + feedback + period
 
