@@ -77,7 +77,8 @@ def fesh(*arguments: object) -> None:
 @cache
 def response(coil: Coil) -> Path:
     path = coil.file().with_suffix(".csv")
-    fesh("measure", coil.url(), "--max-current", coil.limit, "--duty-cycle", 1, "--out", path)
+    known = "--max-current", coil.limit, "--supply-voltage", dict(coil.keys)["supply"]
+    fesh("measure", coil.url(), *known, "--duty-cycle", 1, "--out", path)
     return path
 
 

@@ -15,7 +15,7 @@ from .heating import Heating
 #: The loop's crossover in rad/s: far above the rate of a thermal runaway, and far below a damper's
 #: resonance. It is lowered until the chain's delay costs no more than `_DELAY_PHASE` radians.
 _CROSSOVER, _DELAY_PHASE = 1500.0, 0.15
-#: Its ramps ask for at most this share of the voltage that is left, so that it does not wind up.
+#: Its ramps ask for at most this share of `max_slew` and of the voltage that is left.
 _EFFORT = 0.7
 #: At least this share of the supply's voltage is left at any current that is measured.
 _LEAST_LEFT = 0.03
@@ -32,10 +32,11 @@ class Holding:
         self.schedule = _schedule(curve, 1 / self.lag)
 
     def ramp_time(self, current: float) -> float:
-        curve, x = self._curve, np.linspace(0, 1, 101)
+        curve, slew, x = self._curve, self._bench.settings.max_slew, np.linspace(0, 1, 101)
         path = current * smooth_step(x)
         left = np.maximum(1 - path / self._heating.ceiling, _LEAST_LEFT)
         needed = np.gradient(path, x) / (_EFFORT * left * curve.fastest_rise)
+        needed = np.maximum(needed, np.gradient(path, x) / (_EFFORT * (slew or np.inf)))
         return max(float(needed.max()), curve.ramp_time(curve.gate_for(current)))
 
     def pulse(self, current: float, duration: float, added: Waveform = np.zeros_like) -> Pulse:
@@ -45,7 +46,7 @@ class Holding:
         path = current * smooth_step(t / ramp_time)
         # An integrator trails a drift by its rate over the gain, so aim that much lower.
         drift = np.gradient(self._heating.fall(path), t)
-        ki = np.interp(path, self.schedule.current, self.schedule.ki)
+        ki = self.schedule.at(current).ki
         aim = path - np.clip(drift * settings.amps_per_volt / ki, 0, path / 2)
 
         def setpoint(times: Array) -> Array:

@@ -92,6 +92,9 @@ def _true_frequency(bench: Bench, curve: Curve, gate: float) -> float | None:
         frequency, spectrum = _spectrum(result.current[steady], rate)
         spectra.append(spectrum)
     peak = int(np.argmax(np.abs(spectra[0])))
+    if not _SLOWEST / 2 < frequency[peak] < (rate - _SLOWEST) / 2:
+        # A tone and its mirror image overlap there, so it has no phase of its own.
+        return None
     lost = float(np.angle(spectra[0][peak] / spectra[1][peak]))
     rough = lost / (math.tau * (slower.latency - settings.latency))
     nearest = frequency[peak] + rate * round((rough - frequency[peak]) / rate)

@@ -10,8 +10,8 @@ from .edges import passing, throw_open
 #: A current that falls by this share at a steady gate has lost its supply's voltage. The share is
 #: of at least `_LOADED` of the upper limit, since less hardly loads a supply.
 _DROOP, _LOADED = 0.02, 0.25
-#: Seconds: a mean over which the test signal and any ringing vanish, and a hold that empties a
-#: supply's capacitors.
+#: Seconds: a mean over which the test signal and any ringing vanish, and a hold that empties most
+#: supplies' capacitors.
 _SMOOTHING, _LONG_HOLD = 1e-3, 0.2
 #: Two currents within this share are the same limit.
 _SAME_LIMIT = 0.003
@@ -87,15 +87,21 @@ class Supply:
             )
 
     def _hold(self, curve: Curve, gate: float) -> tuple[float, float]:
-        """The highest current of a long pulse, and the last."""
-        pulse, ramp_time = self._bench.pulse(), curve.ramp_time(gate)
-        pulse.ramp(ramp_time, curve.threshold, gate)
-        pulse.gate(min(_LONG_HOLD, self._settings.max_on_time / 2), gate)
-        end = pulse.time
-        pulse.ramp(ramp_time, gate, curve.threshold)
-        result = self._bench.run(pulse)
-        smooth = self._smoothed(result.current[result.t < end])
-        return float(smooth.max()), float(smooth[-1])
+        """The highest current of a long pulse, and the last. It grows until a droop has ended."""
+        ramp_time, longest = curve.ramp_time(gate), self._settings.max_on_time / 2
+        length = min(_LONG_HOLD, longest)
+        while True:
+            pulse = self._bench.pulse()
+            pulse.ramp(ramp_time, curve.threshold, gate)
+            pulse.gate(length, gate)
+            end = pulse.time
+            pulse.ramp(ramp_time, gate, curve.threshold)
+            result = self._bench.run(pulse)
+            smooth = self._smoothed(result.current[result.t < end])
+            falling = smooth[-len(smooth) // 5] - smooth[-1] > _SAME_LIMIT * smooth[-1]
+            if not falling or 2 * length > longest:
+                return float(smooth.max()), float(smooth[-1])
+            length *= 2
 
     def _smoothed(self, readings: Array) -> Array:
         count = min(round(_SMOOTHING * self._settings.sample_rate), len(readings))

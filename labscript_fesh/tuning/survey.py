@@ -136,7 +136,8 @@ class Survey:
         while True:
             result, held = self._pulse(gate - step, gate, before)
             tail = slice(held.stop - (held.stop - held.start) // 5, held.stop)
-            current, lag = float(result.current[tail].mean()), self._lag(result, held, tail)
+            current = float(result.current[tail].mean())
+            lag = self._lag(result, held, tail)
             drooped = self.supply.drooped(result.current[: held.stop])
             # Warm MOSFETs would creep in so long a hold. Their sweeps run into the limit instead.
             if drooped and curve.gates and not self.heating:
@@ -180,7 +181,7 @@ class Survey:
         if not curve.gates:
             pulse.gate(_ZEROING, self._settings.gate_limits[0])
         pulse.ramp(ramp_time, curve.threshold, last)
-        if self.heating:
+        if brisk:
             # This shows the creep without the step.
             pulse.gate(self._hold / 2, last)
         pulse.ramp(rise_time, last, gate)
@@ -197,14 +198,17 @@ class Survey:
 
     def _lag(self, result: Result, held: slice, tail: slice) -> float:
         """The step's time constant, or the last one's if this step is lost in noise."""
-        trace, period = result.current[held], self._settings.sample_period
-        final = float(result.current[tail].mean())
-        noise = max(float(np.diff(result.current[tail]).std()) * 10, 1e-4 * final, self._detectable)
+        curve, current, period = self.curve, result.current, self._settings.sample_period
+        if self.heating and self._settings.max_slew:
+            # A slow step cannot be told from creep, so take out the most that there can be.
+            current = current - curve.slope_at(curve.gates[-1]) * self.heating.fall(current)
+        trace, final = current[held], float(current[tail].mean())
+        noise = max(float(np.diff(current[tail]).std()) * 10, 1e-4 * final, self._detectable)
         if final - trace[0] < 5 * noise:
-            return self.curve.lags[-1] if self.curve.lags else 0.0
+            return curve.lags[-1] if curve.lags else 0.0
         if self.heating and not self._settings.max_slew:
             around = slice(held.start - len(trace) // 2 + 1, held.stop)
-            return _lag_under_creep(result.gate[around], result.current[around], period)
+            return _lag_under_creep(result.gate[around], current[around], period)
         # The area above a step response is its height times its time constant.
         return max(float(np.sum(final - trace)) * period / (final - trace[0]), 0.0)
 

@@ -43,7 +43,7 @@ def test_an_oscillation_is_named_and_the_damper_that_is_advised_cures_it(measure
     assert measure("oscillating", [(r"^\.end$", damper)], currents=[100]).response.sweeps
 
 
-@pytest.mark.parametrize("kilohertz", [11.5, 20, 47])
+@pytest.mark.parametrize("kilohertz", [11.5, 20, 52])
 def test_an_oscillation_has_its_true_frequency_even_past_half_the_sample_rate(measure, kilohertz):
     # A tone of a known frequency on the reading, whose phase starts when the gate opens.
     tone = (
@@ -68,10 +68,10 @@ def test_a_sensor_outside_the_freewheel_loop(measure, changes, sensor):
         measure("sensor_outside_freewheel", changes)
 
 
-@pytest.mark.parametrize("farads", ["0.001", "0.1", "1"])
-def test_a_supply_in_its_current_limit(measure, farads):
+@pytest.mark.parametrize(("farads", "hertz"), [(0.001, 10_000), (0.1, 200), (1, 200)])
+def test_a_supply_in_its_current_limit(measure, farads, hertz):
     with pytest.raises(MeasurementError, match=r"in its current limit at 19[89]"):
-        measure("current_limit", [("farads=0.1", f"farads={farads}")])
+        measure("current_limit", [("farads=0.1", f"farads={farads}"), (r"\*200}", f"*{hertz}}}")])
 
 
 def test_a_sagging_supply_gets_a_note(measure):

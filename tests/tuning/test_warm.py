@@ -12,6 +12,8 @@ from labscript_fesh.driver import Controller
 from labscript_fesh.program import CoilSettings
 from labscript_fesh.tuning import Measurement, Response, fit, tune
 from labscript_fesh.virtual.protocol_virtual import Serial
+from tests.coils import DEFAULT
+from tests.steps import hold_error, run_steps, some_steps
 
 #: The supply's volts, the limit, and the plant file's other keys.
 PLANTS = {
@@ -91,6 +93,39 @@ def test_a_warm_measurement_gives_the_cold_ones_schedule(measured, name):
         assert warm.at(amps).ki == pytest.approx(cold.at(amps).ki, rel=0.05)
     assert model_of(warm).inductance == pytest.approx(100e-6, rel=0.03)
     assert warm.supply_voltage == model_of(warm).supply == PLANTS[name][0]
+
+
+def test_the_figures_of_steps_and_holds_stand_on_a_coil_that_was_measured_warm(measured):
+    gains = tune(measured("12.5 V", 1).response, 2000).schedule
+    cold = run_steps(DEFAULT, gains, some_steps(DEFAULT.top, 24, seed=1))
+    assert (cold.overshoot <= 0.01 * cold.size).all()
+    assert (cold.coarse <= cold.allowed(DEFAULT)).all()
+    assert (cold.fine <= cold.allowed(DEFAULT) + 1e-3).all()
+    warm = run_steps(DEFAULT, gains, some_steps(250, 16), "heat=1&noise=0")
+    assert (warm.overshoot <= np.maximum(0.01 * warm.size, 0.1)).all()
+    for amps in (50, 150, 337.5):
+        assert hold_error(DEFAULT.url("heat=1&noise=0"), gains, amps, hold=0.3) < 10e-6
+
+
+@pytest.mark.parametrize(
+    ("url", "settings"),
+    [
+        ("", {"max_slew": 3000}),
+        ("", {"max_on_time": 0.12}),
+        ("cycle=0.5", {}),
+        ("sample_rate=7812.5", {"sample_rate": 7812.5}),
+    ],
+    ids=["max_slew", "max_on_time", "little rest", "slow ADC"],
+)
+def test_warm_mosfets_are_measured_and_checked_with_other_settings(url, settings):
+    settings = CoilSettings(limits=(0, 200), **settings)
+    port = Serial(f"virtual://coil?pace=stepped&heat=1&{url}")
+    with Controller(port) as controller:
+        response = Measurement(controller, settings, currents=[50, 150], duty_cycle=1).run()
+        gains = tune(response, 500, tolerance=0).schedule
+        check = Measurement(controller, settings, gains=gains, currents=[150], duty_cycle=1)
+        assert check.run().sweeps[0].bandwidth() == pytest.approx(500, rel=0.1)
+    assert port.rig.plant.take_peak() <= 200
 
 
 def test_it_says_how_hot_the_junctions_get(measured):
