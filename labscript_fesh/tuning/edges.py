@@ -33,22 +33,22 @@ def measure_edges(
     rising = throw_open(bench, curve, curve.gates[top], currents[max(top - 1, 0)])
     edges[:top, 0] = passing(rising, currents[:top], period)
     top = curve.row_under(_FALL_FROM * currents[-1])
-    falling = cut(bench, held, currents[top])
+    falling, gate = cut(bench, held, currents[top])
     edges[:top, 1] = passing(-falling, -currents[:top], period)
     if falling.min() < _LITTLE * currents[top]:
-        _check_it_has_gone(bench, held(currents[top]), curve, top, rising, falling)
+        _check_it_has_gone(bench, held(currents[top]), curve, gate, rising, falling)
     return edges, rising
 
 
 def _check_it_has_gone(
-    bench: Bench, pulse: Pulse, curve: Curve, row: int, rising: Array, falling: Array
+    bench: Bench, pulse: Pulse, curve: Curve, gate: float, rising: Array, falling: Array
 ) -> None:
-    """Shuts the gate until the reading has fallen, and opens it again.
+    """Shuts the gate until the reading has fallen, and opens it again to `gate`, where it was.
 
     A current that has really gone must rise as it does from rest. One that comes straight back has
     been going round a loop that the sensor is not in.
     """
-    period, current, gate = bench.settings.sample_period, curve.currents[row], curve.gates[row]
+    period, current = bench.settings.sample_period, falling[0]
     gone, begun = np.argmax(falling < _LITTLE * current), np.argmax(rising > _LITTLE * current)
     pulse.gate(period * (gone + round(FREEWHEELING / period)), bench.settings.gate_limits[0])
     reopened = pulse.time
@@ -86,17 +86,18 @@ def throw_open(bench: Bench, curve: Curve, gate: float, until: float) -> Array:
         length = min(_LONGER * length, longest)
 
 
-def cut(bench: Bench, held: Callable[[float], Pulse], current: float) -> Array:
-    """The readings from the edge on, until all but a hundredth of the current has gone."""
+def cut(bench: Bench, held: Callable[[float], Pulse], current: float) -> tuple[Array, float]:
+    """The readings from the edge on, until nearly all the current has gone, and the gate before."""
     length = 4 * _FIRST_TRY
     while True:
         pulse = held(current)
         pulse.gate(length, bench.settings.gate_limits[0])
         room = min(bench.settings.max_on_time - pulse.time, _LONGEST_TRY)
         result = bench.run(pulse)
-        readings = result.current[int(np.argmin(np.diff(result.gate))) + 1 :]
+        edge = int(np.argmin(np.diff(result.gate))) + 1
+        readings = result.current[edge:]
         if readings.min() - result.current[0] < 0.01 * current or room < 4 * length:
-            return readings
+            return readings, float(result.gate[edge - 1])
         length *= 4
 
 

@@ -27,6 +27,8 @@ _GROWTH = 3.0
 _SHORTEST_HOLD, _LONGEST_HOLD = 0.008, 0.52
 #: Doubling a hold, and the wait before it, adds up to this many times the hold's own creep.
 _LONGER_CREEP = 2.0
+#: The creep that is foreseen from a small current may be too low by this factor.
+_CREEP_MARGIN = 2.0
 #: Seconds for which the sensor's zero is read.
 _ZEROING = 0.002
 #: Power MOSFETs conduct by this gate voltage, so a sensor that shows nothing there may be dead.
@@ -55,12 +57,12 @@ class Survey:
         self._settled: list[tuple[float, float]] = []
         self._hold = _SHORTEST_HOLD
         self._zero = self._validation_zero = self._detectable = self._last_flowing = 0.0
-        self._watched = False
+        self._watched = self._surely_cold = False
 
     def run(self, progress: Callable[[float, str], None]) -> None:
         limit, highest_gate = self._settings.limits[1], self._settings.gate_limits[1]
         self._read_zero()
-        curve, probed, confirmed = self.curve, False, self._watched
+        curve, confirmed = self.curve, self._watched
         gate, current, step = curve.threshold, self._zero, _FIRST_STEP
         while current < (_NEAR_ENOUGH_WARM if self.heating else _NEAR_ENOUGH) * limit:
             if gate >= highest_gate:
@@ -75,13 +77,8 @@ class Survey:
             progress(max(current / limit, 0), f"static curve: {current:.3g} A at {gate:.2f} V")
             if self._oscillations and current > _ENOUGH_SEEN * limit:
                 break
-            if (
-                not probed
-                and len(curve.gates) > 2
-                and current - self._zero > 3 * SMALL_SHARE * limit
-            ):
-                self.heating = measure_heating(self._bench, curve, self.steps, self._zero)
-                probed = True
+            if current - self._zero > 3 * SMALL_SHARE * limit:
+                self._look_for_heat()
             # A trickle may be pick-up, with the threshold still ahead.
             largest = _LARGEST_STEP if current - self._zero > 0.01 * limit else _BLIND_STEP
             step = min(step * (self._stride(before, current) if curve.gates else 2), largest)
@@ -93,6 +90,15 @@ class Survey:
                 "steps, too few to measure on: check the supply, the highest current and "
                 "amps_per_volt"
             )
+
+    def _look_for_heat(self) -> bool:
+        """Whether this has just found the MOSFETs to warm up."""
+        if self.heating or self._surely_cold or len(self.curve.gates) < 3:
+            return False
+        self.heating = measure_heating(self._bench, self.curve, self.steps, self._zero)
+        small = 3 * SMALL_SHARE * self._settings.limits[1]
+        self._surely_cold = not self.heating and self.curve.currents[-1] - self._zero > small
+        return self.heating is not None
 
     def _stride(self, before: float, current: float) -> float:
         """The next gate step over the last, taking the growth as exponential: none is faster."""
@@ -144,6 +150,8 @@ class Survey:
                 self.supply.look_into_droop(curve, gate)
             if SETTLING * lag <= self._hold or self._hold * 2 > _LONGEST_HOLD:
                 break
+            if self._look_for_heat():
+                continue
             creep = np.polyfit(result.t[tail], result.current[tail], 1)[0] * self._hold
             if self.heating and result.current.max() + _LONGER_CREEP * creep > AIM * limit:
                 break
@@ -201,7 +209,9 @@ class Survey:
         curve, current, period = self.curve, result.current, self._settings.sample_period
         if self.heating and self._settings.max_slew:
             # A slow step cannot be told from creep, so take out the most that there can be.
-            current = current - curve.slope_at(curve.gates[-1]) * self.heating.fall(current)
+            grown = max(float(current[tail].mean()) / curve.currents[-1], 1)
+            slope = _CREEP_MARGIN * grown * curve.slope_at(curve.gates[-1])
+            current = current - slope * self.heating.fall(current)
         trace, final = current[held], float(current[tail].mean())
         noise = max(float(np.diff(current[tail]).std()) * 10, 1e-4 * final, self._detectable)
         if final - trace[0] < 5 * noise:

@@ -37,7 +37,8 @@ class Step(NamedTuple):
 def measure_heating(bench: Bench, curve: Curve, steps: list[Step], zero: float) -> Heating | None:
     """Holds the gate at a small current, whose creep the curve turns into volts. None if cold."""
     settings, period = bench.settings, bench.settings.sample_period
-    row = curve.row_under(zero + SMALL_SHARE * settings.limits[1])
+    # The curve must go on above this row, as far as the current creeps.
+    row = min(curve.row_under(zero + SMALL_SHARE * settings.limits[1]), len(steps) - 2)
     while row > 1 and _creep(steps[row], zero) > _CREEP:
         row -= 1
     gate, amps = curve.gates[row], np.array(curve.currents) - zero

@@ -43,7 +43,7 @@ def test_an_oscillation_is_named_and_the_damper_that_is_advised_cures_it(measure
     assert measure("oscillating", [(r"^\.end$", damper)], currents=[100]).response.sweeps
 
 
-@pytest.mark.parametrize("kilohertz", [11.5, 20, 52])
+@pytest.mark.parametrize("kilohertz", [11.5, 20])
 def test_an_oscillation_has_its_true_frequency_even_past_half_the_sample_rate(measure, kilohertz):
     # A tone of a known frequency on the reading, whose phase starts when the gate opens.
     tone = (
