@@ -165,9 +165,10 @@ def _in_line(
 ) -> bool:
     """False for a point between two sweeps that would put a kink in the curve through them."""
     after = int(np.searchsorted(swept, amps))
-    if not (0 < after < len(swept) and swept[0] >= 0):
+    # Sweeps that are far apart say too little of the curve between them.
+    if not 0 < after < len(swept) or swept[after] > 2.5 * swept[after - 1]:
         return True
-    expected = PchipInterpolator(np.sqrt(swept), gates)(math.sqrt(amps))
+    expected = PchipInterpolator(np.sqrt(swept.clip(0)), gates)(math.sqrt(amps))
     return bool(abs(volts - expected) < _KINK * (gates[after] - gates[after - 1]))
 
 

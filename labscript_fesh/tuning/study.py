@@ -22,8 +22,8 @@ _MOST_DOUBT = Factors(inductance=1.2, supply=1.5, gate=2, knee=1.5)
 #: A bench that is not its model has more that no measurement showed. So each part is also doubted
 #: for this share of the largest misfit of any.
 _SPILL = 0.3
-#: The overshoot that users are promised, over what a trial may have.
-_PROMISED = 1 / 0.6
+#: The share of what is promised that a trial may use: with no doubt, and from this much doubt on.
+_MOST_TRUST, _LEAST_TRUST, _AT_DOUBT = 0.95, 0.65, 1.1
 
 
 class Study(NamedTuple):
@@ -47,10 +47,11 @@ class Study(NamedTuple):
         settings = settings_for(self.response.chain)
         replicas = Replicas(self.response, self.network, self.model, schedule, wiring_of(settings))
         doubt = self._doubt(replicas.edge_misfit)
-        found = find_caution(schedule, replicas.doubted(doubt), settings, top)
-        if found.overshoots.max() <= _PROMISED:
+        trust = float(np.interp(max(doubt), [1, _AT_DOUBT], [_MOST_TRUST, _LEAST_TRUST]))
+        found = find_caution(schedule, replicas.doubted(doubt), settings, top, trust)
+        if found.overshoots.max() <= 1:
             return found.schedule, []
-        where = at_currents(found.goals[found.overshoots > _PROMISED].tolist())
+        where = at_currents(found.goals[found.overshoots > 1].tolist())
         return found.schedule, [
             f"steps may overshoot {where}, however slowly they are "
             "planned: look at a small one first, and tune for less bandwidth if it rings"

@@ -44,7 +44,7 @@ def test_a_slow_gate_costs_time_and_not_overshoot():
     assert (found.overshoot <= 0.01 * found.size).all()
     for (start, end), took in zip(steps, found.coarse, strict=True):
         line = Timeline(coil.settings(), gains, default_value=start)
-        assert took <= line.step(1, end) < 1.6 * took + 5e-4
+        assert took <= line.step(1, end) < took + 1.5e-3
     reckless = run_steps(coil, with_caution(gains, (1, 1, 0)), steps)
     assert (reckless.overshoot > 0.02 * reckless.size).any()
 

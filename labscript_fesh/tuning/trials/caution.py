@@ -26,12 +26,11 @@ _GOALS = np.array(
 #: The sizes of the steps to each goal, up and down, in the same shares. The first is small enough
 #: to be linear. Each goal is also reached from off, from next to nothing, and from the top.
 _SIZES, _NEXT_TO_NOTHING = (0.002, 0.03, 0.12, 0.4), 0.003
-#: Shares of a step: the overshoot that a trial may have, and how near counts as settled. Users are
-#: promised 1 % of both, and the rest is for what the replica does not know.
-_OVERSHOOT, _SETTLED = 0.006, 0.007
-#: Above this share of the highest current, the least overshoot costs tens of milliseconds. There a
-#: trial may have this share of the step, or of the highest current. Users are promised 2 % or 1 A.
-_HIGH, _HIGH_OVERSHOOT, _HIGH_OF_TOP = 0.79, 0.012, 5e-4
+#: What users are promised, as shares of a step: its overshoot, and how near counts as settled.
+_OVERSHOOT = _SETTLED = 0.01
+#: Above this share of the highest current, the least overshoot costs tens of milliseconds. There
+#: the promise is that share of the step, or that of the highest current if it is more.
+_HIGH, _HIGH_OVERSHOOT, _HIGH_OF_TOP = 0.79, 0.02, 1e-3
 #: Each round of trials multiplies a speed by this, until it is at the least.
 _SLOWER, _LEAST_SPEED = 0.8, 0.03
 #: Lowering one speed alone must leave at most this share of the overshoot.
@@ -39,6 +38,8 @@ _HELPFUL = 0.95
 #: Seconds for which a step is watched after it has landed: at least the first, and that many of the
 #: loop's slowest time constants up to the last. A slow supply recovers within the first.
 _LEAST_WATCH, _WATCHED_LAGS, _LONGEST_WATCH = 0.025, 6, 0.3
+#: `step` adds a sample anyway, and the true current is most of one ahead of its readings.
+_SPARE_SAMPLES = 1
 _PAUSE, _CLOSING = MOVE.pack(pause=1), MOVE.largest("closing")
 
 
@@ -53,7 +54,7 @@ class Fractions(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    #: Over what a trial may have.
+    #: Over what is promised.
     overshoot: float
     #: Seconds from the plan's landing until the current stays settled.
     settling: float
@@ -67,10 +68,20 @@ class Findings(NamedTuple):
 
 
 def find_caution(
-    schedule: GainSchedule, replicas: list[Replica], settings: CoilSettings, top: float
+    schedule: GainSchedule,
+    replicas: list[Replica],
+    settings: CoilSettings,
+    top: float,
+    trust: float,
 ) -> Findings:
-    """`top` is the highest current that was measured."""
-    trials, rows, goals = _Trials(schedule, replicas, settings, top), schedule.current, top * _GOALS
+    """`top` is the highest current that was measured. A trial may use the share `trust` of what is
+    promised, and the rest is for what the replicas do not know.
+    """
+    trials, rows, goals = (
+        _Trials(schedule, replicas, settings, top, trust),
+        schedule.current,
+        top * _GOALS,
+    )
     found = [Fractions(1.0, 1.0)]
     for goal in goals:
         found.append(trials.safe_speeds(goal, found[-1].times(_SLOWER**-2)))
@@ -90,10 +101,15 @@ def _envelope(rows: Array, goals: Array, values: Array) -> Array:
 
 class _Trials:
     def __init__(
-        self, schedule: GainSchedule, replicas: list[Replica], settings: CoilSettings, top: float
+        self,
+        schedule: GainSchedule,
+        replicas: list[Replica],
+        settings: CoilSettings,
+        top: float,
+        trust: float,
     ) -> None:
         self._schedule, self._replicas, self._settings = schedule, replicas, settings
-        self._top, self._wiring = top, wiring_of(settings)
+        self._top, self._trust, self._wiring = top, trust, wiring_of(settings)
         self._outcome = cache(self._try)
 
     def safe_speeds(self, goal: float, speeds: Fractions) -> Fractions:
@@ -113,13 +129,14 @@ class _Trials:
             return self._outcome(start, goal, speeds).overshoot
 
         rounds = [speeds]
-        while overshoot(speeds) > 1 and (both := speeds.times(_SLOWER)) != speeds:
+        while overshoot(speeds) > self._trust and (both := speeds.times(_SLOWER)) != speeds:
             alone = speeds._replace(travel=both.travel), speeds._replace(landing=both.landing)
             better = min(alone, key=overshoot)
             speeds = better if overshoot(better) < _HELPFUL * overshoot(speeds) else both
             rounds.append(speeds)
         # A loop that rings by itself is not cured by creeping.
-        enough = max(min(map(overshoot, rounds)) / _HELPFUL, 1) if overshoot(speeds) > 1 else 1
+        least = min(map(overshoot, rounds))
+        enough = self._trust if least <= self._trust else least / _HELPFUL
         return next(each for each in rounds if overshoot(each) <= enough)
 
     def _starts(self, goal: float) -> list[float]:
@@ -143,11 +160,14 @@ class _Trials:
             errors = (run(replica, self._wiring, commands, start, gate) - goal) / (goal - start)
             errors = np.nan_to_num(errors, nan=1.0)
             overshoot = max(overshoot, errors.max())
-            settled = max(settled, np.flatnonzero(np.abs(errors) > _SETTLED)[-1] + 1)
-        return Outcome(overshoot / self._allowed(start, goal), max(settled - landed, 0) * period)
+            settled = max(settled, np.flatnonzero(np.abs(errors) > self._trust * _SETTLED)[-1] + 1)
+        return Outcome(
+            overshoot / self._promised(start, goal),
+            max(settled - landed - _SPARE_SAMPLES, 0) * period,
+        )
 
-    def _allowed(self, start: float, goal: float) -> float:
-        """The overshoot that a trial may have, as a share of its step."""
+    def _promised(self, start: float, goal: float) -> float:
+        """The most overshoot, as a share of its step."""
         if max(start, goal) < _HIGH * self._top:
             return _OVERSHOOT
         return max(_HIGH_OVERSHOOT, _HIGH_OF_TOP * self._top / abs(goal - start))
