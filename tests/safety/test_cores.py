@@ -118,7 +118,7 @@ TRIPS = {
     ),
     "a reversed sensor gives itself no allowance": (
         {},
-        [(1, reading(-100)), (1, reading(-102))],
+        [(1, OFF | reading(-500)), (1, reading(-400))],
         (1, Fault.REVERSED, 0),
     ),
     "an error that passes through zero": (
