@@ -84,14 +84,8 @@ class Pulse:
 class Bench:
     """Keeps count of the on-time, and lets the coil rest before each pulse."""
 
-    def __init__(
-        self,
-        controller: Controller,
-        settings: CoilSettings,
-        gains: Gains | GainSchedule,
-        duty_cycle: float,
-    ) -> None:
-        self.controller, self._gains, self._duty_cycle = controller, gains, duty_cycle
+    def __init__(self, controller: Controller, settings: CoilSettings, duty_cycle: float) -> None:
+        self.controller, self._duty_cycle = controller, duty_cycle
         # Feed-forward would hide the loop, whose response is what is measured.
         self.settings = replace(
             settings,
@@ -104,11 +98,11 @@ class Bench:
         self._peak = 0.0
         self.on_time = self._rest = 0.0
 
-    def pulse(self, own_gains: GainSchedule | None = None) -> Pulse:
-        """Under the gains that are being measured, or under `own_gains` with their feed-forward."""
-        if own_gains is None:
-            return Pulse(self.settings, self._gains)
-        return Pulse(replace(self.settings, feed_forward=True), own_gains)
+    def pulse(self, gains: GainSchedule | None = None) -> Pulse:
+        """In open loop, or under `gains` with their feed-forward."""
+        if gains is None:
+            return Pulse(self.settings, Gains())
+        return Pulse(replace(self.settings, feed_forward=True), gains)
 
     def run(self, pulse: Pulse) -> Result:
         settings = self.settings

@@ -49,7 +49,7 @@ class Departure:
 
 
 def _logarithm(ratio: ArrayLike) -> NDArray[np.complex128]:
-    return np.log(np.abs(ratio)) + 1j * np.unwrap(np.angle(ratio))
+    return np.log(np.abs(ratio)) + 1j * np.unwrap(np.angle(np.asarray(ratio)))
 
 
 def between(low: Departure | None, high: Departure | None, share: float) -> Departure | None:

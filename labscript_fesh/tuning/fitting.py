@@ -128,7 +128,8 @@ def fit_sweep(
     return replace(result, departure=departure)
 
 
-def _poles(plant: PlantFit, s: NDArray[np.complex128]) -> NDArray[np.complex128]:
+def _poles(plant: PlantFit, rate: ArrayLike) -> NDArray[np.complex128]:
+    s = np.asarray(rate, complex)
     return 1 + s / plant.w1 + (s / plant.w2) ** 2
 
 

@@ -86,7 +86,7 @@ class Measurement:
         if gains is not None:
             gain_rows(gains, settings)
         self._schedule = None if gains is None else as_schedule(gains)
-        self._bench = Bench(controller, settings, self._schedule or Gains(), duty_cycle)
+        self._bench = Bench(controller, settings, duty_cycle)
         self._settings, self._chain = self._bench.settings, Chain.of(settings)
         self._survey = Survey(self._bench, confirm)
         # It is the survey's own until the MOSFETs' heat has been taken out of it.

@@ -105,6 +105,5 @@ def _spectrum(trace: Array, rate: float) -> tuple[Array, NDArray[np.complex128]]
     """Frequencies, finely spaced, and the amplitudes there once a slow drift has been taken out."""
     x, window, points = np.linspace(-1, 1, len(trace)), np.hanning(len(trace)), 16 * len(trace)
     wiggle = trace - np.polyval(np.polyfit(x, trace, 2), x)
-    return np.fft.rfftfreq(points, 1 / rate), 2 * np.fft.rfft(
-        wiggle * window, points
-    ) / window.sum()
+    frequency = np.asarray(np.fft.rfftfreq(points, 1 / rate), float)
+    return frequency, 2 * np.fft.rfft(wiggle * window, points) / window.sum()

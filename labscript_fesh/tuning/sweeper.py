@@ -1,6 +1,7 @@
 """Measures the response about one current, in pulses that carry a small test signal."""
 
 import math
+from dataclasses import replace
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..coil.gains import GainSchedule
 from ..coil.loop import Law
 from ..coil.power_stage import Array
 from ..driver import Result
-from .bench import Bench, MeasurementError
+from .bench import Bench, MeasurementError, Pulse
 from .chain import Chain
 from .curve import SETTLING, Curve
 from .excitation import FADE, Tones, odd, odd_bins
@@ -214,7 +215,8 @@ class LoopSweeper(Sweeper):
         # These ask as little of the gate and of the supply's headroom, however fast the loop is.
         amps = self._expected(gate, tones)
         scale = self._room(current, gate, tones, amps)
-        pulse = self._bench.pulse()
+        # The compiler cannot know the current at which the loop closes, and would call it a jump.
+        pulse = Pulse(replace(self._settings, max_slew=None), self._schedule)
         pulse.ramp(curve.ramp_time(gate), curve.threshold, gate)
         pulse.gate(0.0025 + SETTLING / 2 * curve.lag_at(gate), gate)
         start = pulse.time + FADE + settling
