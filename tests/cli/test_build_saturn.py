@@ -124,7 +124,7 @@ def test_the_lpddr_project_takes_the_users_core_and_runs_ise(tmp_path, monkeypat
     balls = constraints(out, "LOC")
     assert (balls["trigger_0__io"], balls["interlock_0__io"]) == ("A3", "B3")
     assert balls["mcb3_0__dram_dq__io<15>"] == "U1"
-    assert len(set(balls.values())) == len(balls) == 29 + 42
+    assert len(set(balls.values())) == len(balls) == 30 + 42
     ucf = (out / "fesh.ucf").read_text()
     assert (
         ucf.count(" TIG;") == 3 and "PROHIBIT=P1,L3" in ucf and not {"P1", "L3"} & {*balls.values()}
