@@ -1,5 +1,8 @@
 """Finds how slowly the steps to each current must go, and how long they then take to settle."""
 
+import heapq
+import math
+from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -12,6 +15,8 @@ from ...coil.gains import GainSchedule, with_caution
 from ...coil.power_stage import Array
 from ...coil.settings import CoilSettings
 from ...program.plan.lone_step import lone_step
+from ...program.plan.pace import Pace, pace_of
+from ...program.plan.step_time import samples_from_rest
 from ...program.track import Track
 from ..response import significant
 from .dynamics import Commands, Replica, run
@@ -31,13 +36,15 @@ _OVERSHOOT = _SETTLED = 0.01
 #: Above this share of the highest current, the least overshoot costs tens of milliseconds. There
 #: the promise is that share of the step, or that of the highest current if it is more.
 _HIGH, _HIGH_OVERSHOOT, _HIGH_OF_TOP = 0.79, 0.02, 1e-3
-#: Each round of trials multiplies a speed by this, until it is at the least.
-_SLOWER, _LEAST_SPEED = 0.8, 0.03
-#: Lowering one speed alone must leave at most this share of the overshoot.
-_HELPFUL = 0.95
-#: Seconds for which a step is watched after it has landed: at least the first, and that many of the
-#: loop's slowest time constants up to the last. A slow supply recovers within the first.
-_LEAST_WATCH, _WATCHED_LAGS, _LONGEST_WATCH = 0.025, 6, 0.3
+#: A speed is lowered by this factor at a time, until it is at the least.
+_SLOWER, _LEAST_SPEED = 0.8, 0.04
+#: In the time that a slowing costs, a small step counts this many times as much as a large one.
+_SMALL_STEPS = 4
+#: If no speeds are slow enough, the fastest that overshoot within this factor of the least will do.
+_NEARLY_LEAST = 1.1
+#: After it has landed, a step is watched for these seconds, within which a slow supply recovers, or
+#: for that many of the loop's slowest time constants.
+_LEAST_WATCH, _WATCHED_LAGS = 0.025, 6
 #: `step` adds a sample anyway, and the true current is most of one ahead of its readings.
 _SPARE_SAMPLES = 1
 _PAUSE, _CLOSING = MOVE.pack(pause=1), MOVE.largest("closing")
@@ -74,16 +81,15 @@ def find_caution(
     top: float,
     trust: float,
 ) -> Findings:
-    """`top` is the highest current that was measured. A trial may use the share `trust` of what is
-    promised, and the rest is for what the replicas do not know.
+    """`top` is the highest current that was measured.
+
+    A trial may use the share `trust` of what is promised. The rest is for what no replica knows.
     """
-    trials, rows, goals = (
-        _Trials(schedule, replicas, settings, top, trust),
-        schedule.current,
-        top * _GOALS,
-    )
+    trials = _Trials(schedule, replicas, settings, top, trust)
+    rows, goals = schedule.current, top * _GOALS
     found = [Fractions(1.0, 1.0)]
     for goal in goals:
+        # Neighbouring goals need much the same, so each search starts just above the last result.
         found.append(trials.safe_speeds(goal, found[-1].times(_SLOWER**-2)))
     travel, landing = (-_envelope(rows, goals, -column) for column in np.transpose(found[1:]))
 
@@ -114,30 +120,42 @@ class _Trials:
 
     def safe_speeds(self, goal: float, speeds: Fractions) -> Fractions:
         """Those that all the steps to `goal` bear, from the ones given downwards."""
+        allowed = self._trust
         for start in self._starts(goal):
-            speeds = self._slowed(start, goal, speeds)
+            tried = {}
+            for slower in self._ways_to_slow(goal, speeds):
+                tried[slower] = self._outcome(start, goal, slower).overshoot
+                if tried[slower] <= allowed:
+                    break
+            else:
+                # A loop that rings by itself is not cured by creeping.
+                allowed = _NEARLY_LEAST * min(tried.values())
+            speeds = next(each for each, overshoot in tried.items() if overshoot <= allowed)
         return speeds
 
     def worst(self, goal: float, speeds: Fractions) -> Outcome:
         outcomes = [self._outcome(start, goal, speeds) for start in self._starts(goal)]
         return Outcome(*np.max(outcomes, axis=0))
 
-    def _slowed(self, start: float, goal: float, speeds: Fractions) -> Fractions:
-        """Each round lowers the speed that helps more, or both if neither does by itself."""
+    def _ways_to_slow(self, goal: float, speeds: Fractions) -> Iterator[Fractions]:
+        """These speeds, and then with either or both lowered, the quickest first."""
 
-        def overshoot(speeds: Fractions) -> float:
-            return self._outcome(start, goal, speeds).overshoot
+        def samples(speeds: Fractions) -> int:
+            pace, starts = self._pace(speeds), (0.0, self._top, 0.95 * goal)
+            rise, fall, small = (samples_from_rest(pace, start, goal) for start in starts)
+            return rise + fall + _SMALL_STEPS * small
 
-        rounds = [speeds]
-        while overshoot(speeds) > self._trust and (both := speeds.times(_SLOWER)) != speeds:
-            alone = speeds._replace(travel=both.travel), speeds._replace(landing=both.landing)
-            better = min(alone, key=overshoot)
-            speeds = better if overshoot(better) < _HELPFUL * overshoot(speeds) else both
-            rounds.append(speeds)
-        # A loop that rings by itself is not cured by creeping.
-        least = min(map(overshoot, rounds))
-        enough = self._trust if least <= self._trust else least / _HELPFUL
-        return next(each for each in rounds if overshoot(each) <= enough)
+        yield speeds
+        rounds = math.ceil(math.log(_LEAST_SPEED / max(speeds), _SLOWER))
+        both = [speeds.times(_SLOWER**n) for n in range(1, rounds + 1)]
+        travels = (speeds._replace(travel=each.travel) for each in both)
+        landings = (speeds._replace(landing=each.landing) for each in both)
+        yield from heapq.merge(travels, landings, both, key=samples)
+
+    def _pace(self, speeds: Fractions) -> Pace:
+        pace = pace_of(with_caution(self._schedule, (*speeds, 0.0)), self._settings)
+        assert pace is not None
+        return pace
 
     def _starts(self, goal: float) -> list[float]:
         """The nearest first. 0 is off."""
@@ -150,9 +168,9 @@ class _Trials:
         """The worst on any of the replicas."""
         schedule = with_caution(self._schedule, (*speeds, 0.0))
         period = self._settings.sample_period
-        gains = schedule.at(goal)
-        lag = gains.kp / max(gains.ki, 1e-9)
-        watched = round(min(max(_WATCHED_LAGS * lag, _LEAST_WATCH), _LONGEST_WATCH) / period)
+        watched = round(
+            max(_WATCHED_LAGS * self._pace(speeds).slowest(goal), _LEAST_WATCH / period)
+        )
         track, landed = lone_step(schedule, self._settings, start, goal, watched)
         commands, overshoot, settled = self._commands(schedule, track), 0.0, 0
         for replica in self._replicas:

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from scipy import linalg, optimize
 
 from ...coil.power_stage import Array
+from ...errors import InputError
 from ..chain import Model, paths
 from ..response import Response, Sweep
 
@@ -105,6 +106,8 @@ class _Problem:
 
     def __init__(self, response: Response, model: Model, with_phase: bool) -> None:
         sweeps = [it for it in response.sweeps if not it.noise > _LOST_IN_NOISE]
+        if not sweeps:
+            raise InputError("its sweeps are lost in noise: raise the excitation")
         self._count = count = len(sweeps)
         self._currents = np.array([it.current for it in sweeps])
         self._noises = np.nan_to_num([it.noise for it in sweeps])
