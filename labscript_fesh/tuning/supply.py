@@ -13,6 +13,8 @@ _DROOP, _LOADED = 0.02, 0.25
 #: Seconds: a mean over which the test signal and any ringing vanish, and a hold that empties most
 #: supplies' capacitors.
 _SMOOTHING, _LONG_HOLD = 1e-3, 0.2
+#: Seconds: a ramp that is too slow to set a gate or a damper ringing.
+_GENTLE_RAMP = 0.02
 #: Two currents within this share are the same limit.
 _SAME_LIMIT = 0.003
 #: Between these shares of its ceiling, a coil that takes the whole voltage rises at about an eighth
@@ -39,8 +41,10 @@ class Supply:
     def drooped(self, held: Array) -> bool:
         """Whether the current has fallen again, in readings that end at a steady gate."""
         smooth = self._smoothed(held)
-        scale = max(smooth.max(), _LOADED * self._settings.limits[1])
-        return bool(smooth.max() - smooth[-1] > _DROOP * scale)
+        return self._fell(float(smooth.max()), float(smooth[-1]))
+
+    def _fell(self, peak: float, final: float) -> bool:
+        return peak - final > _DROOP * max(peak, _LOADED * self._settings.limits[1])
 
     def look_into_droop(self, curve: Curve, gate: float) -> None:
         """Holds this gate voltage and a lower one for long. A limit gives both the same current."""
@@ -48,8 +52,8 @@ class Supply:
             return
         self._probed = gate
         peak, final = self._hold(curve, gate)
-        # A step can ring back, but a ramp does not.
-        if peak - final < _DROOP * peak:
+        # A step can ring back, but a gentle ramp does not.
+        if not self._fell(peak, final):
             return
         lower = curve.gate_for((final + min(peak, curve.currents[-1])) / 2)
         if lower < gate and abs(self._hold(curve, lower)[1] - final) < _SAME_LIMIT * final:
@@ -88,7 +92,8 @@ class Supply:
 
     def _hold(self, curve: Curve, gate: float) -> tuple[float, float]:
         """The highest current of a long pulse, and the last. It grows until a droop has ended."""
-        ramp_time, longest = curve.ramp_time(gate), self._settings.max_on_time / 2
+        ramp_time = max(curve.ramp_time(gate), _GENTLE_RAMP)
+        longest = self._settings.max_on_time / 2
         length = min(_LONG_HOLD, longest)
         while True:
             pulse = self._bench.pulse()
