@@ -23,7 +23,7 @@ MUTANTS = [
         ("max_slew skipped after open loop",
          "(drive[1:] == Drive.CURRENT)", "(drive[1:] == Drive.CURRENT) * (drive[:-1] < Drive.GATE)",
          f"{_CHECK}no_way_leads_round_max_slew"),
-        ("max_slew skipped after any off", " & (track.move & PAUSE > 0)", "",
+        ("max_slew skipped after any off", " & (track.move & _HELD > 0)", "",
          f"{_CHECK}slew_counts_ramps_and_steps_but_not_off"),
         ("the mains correction may pass the limit", "not peak + mains_peak <=", "not peak <=",
          f"{_CHECK}the_limit_includes_the_mains_correction"),

@@ -36,7 +36,7 @@ def test_a_move_that_no_board_could_hold_is_refused_at_once():
         line.compile(1000)
 
 
-@pytest.mark.parametrize("left", [0.0, 8.5e-14, -8.5e-14, 1e-5])
+@pytest.mark.parametrize("left", [0.0, 8.5e-14, -8.5e-14, 1e-5, 1e-4])
 def test_what_a_ramp_to_zero_leaves_in_its_floats_changes_nothing(left, tmp_path):
     line = timeline(TUNED)
     line.current(0.002, 0, 100)

@@ -39,7 +39,9 @@ def broken(seed, folder):
         return None if rightly else [f"refused: {refusal}"]
     found = ["compiling took too long"] * (time.process_time() - begun > _BOUNDED)
     flowed = run(script, written, seed)
-    if flowed.result.error or flowed.result.missed:
+    # With no feed-forward, a brief pulse can be over before the gate has opened. It is then missed.
+    unfed = not script.options.get("feed_forward", True)
+    if flowed.result.error or (flowed.result.missed and not unfed):
         return [f"the shot was not good: {flowed.result.error or flowed.result.missed}"]
     found += _late_steps(script, written, flowed)
     found += [
@@ -74,10 +76,11 @@ def run(script, written, seed):
 
 def _late_steps(script, written, flowed):
     """Each is within 1 % when it said, unless the compiler has said that it will not be."""
-    field = flowed.current
-    if eddy := script.options.get("eddy_currents"):
-        field = eddy.seen(flowed.t, field, held=False)
+    eddy = script.options.get("eddy_currents")
+    seen = eddy.seen(flowed.t, flowed.current, held=False) if eddy else flowed.current
     for t, seconds, goal in written.steps:
+        # At 0 A nothing can cancel the eddy currents of earlier moves.
+        field = seen if goal else flowed.current
         if any(f"step at t = {round(t, 10):.12g} s" in each for each in written.warnings):
             continue
         # The step is measured against all that the coil was doing as it began.

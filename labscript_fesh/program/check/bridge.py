@@ -11,6 +11,7 @@ from ...coil.gains import model_of
 from ...coil.loop import Law
 from ...coil.static_curve import StaticCurve, feedback_time, static_curve
 from ...errors import InputError
+from ..plan.constants import NEGLIGIBLE_CODES
 from ..track import Track
 from ..written.grid import union
 from ..written.instructions import TICKS_PER_SECOND, time_text, to_ticks
@@ -51,7 +52,8 @@ class BridgeCheck:
         decays = self._decays(Track.join([self._last, track]))
         shut = np.array([self._shuts(curve) for curve in self._curves])[track.schedule]
         floor = self._script.settings.gate_limits[0] + self._script.settings.volts_per_gate_code
-        flows = np.where(track.drive == Drive.GATE, (track.value > floor) | ~shut, track.value > 0)
+        asked = track.value > NEGLIGIBLE_CODES * self._script.settings.amps_per_code
+        flows = np.where(track.drive == Drive.GATE, (track.value > floor) | ~shut, asked)
         self._flowing.append(union(starts[flows], (stops + decays[1:])[flows]))
 
         # A set-point of 0 A is not off: the loop has yet to take the last of the current away.

@@ -4,15 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gateware_amaranth.interface.law import MOVE
 from gateware_amaranth.interface.records import Drive
 
 from ...coil.settings import CoilSettings
 from ...errors import InputError
-from ..plan.integrators import PAUSE
 from ..track import Track
 from ..written.instructions import SLEW_ROUNDING
 from ..written.levels import Limits
 
+#: The part of a MOVE word that only a planned move sets on its first sample.
+_HELD = MOVE.largest("closing")
 #: What an error calls a row's instruction.
 RowName = Callable[[int], str]
 
@@ -43,7 +45,7 @@ def check_slew(before: Track, track: Track, name: RowName, s: CoilSettings) -> N
     current = np.where(drive == Drive.CURRENT, np.append(before.value, track.value), 0.0)
     slew = np.abs(np.diff(current)) * (drive[1:] == Drive.CURRENT) * s.sample_rate
     # After a brief off, a plan takes the current up again from where it has fallen to.
-    slew[(drive[:-1] == Drive.OFF) & (track.move & PAUSE > 0)] = 0
+    slew[(drive[:-1] == Drive.OFF) & (track.move & _HELD > 0)] = 0
     if not (steep := slew > s.max_slew * SLEW_ROUNDING).any():
         return
     row = int(steep.argmax())

@@ -42,6 +42,8 @@ class Approach(NamedTuple):
     opened: tuple[tuple[int, int], ...] = ()
     #: Where the rehearsal starts, and then the waits since.
     triggers: tuple[int, ...] = ()
+    #: For how long the coil has been at that level, if it is known to have only just got there.
+    rested: int = EVER
 
 
 def approach_of(
@@ -49,11 +51,11 @@ def approach_of(
     calls: Calls,
     around: Surroundings,
     longest_move: Callable[[float], int],
-    landed: bool,
+    landed: int | None,
 ) -> Approach:
     """`longest_move` gives the ticks within which any move to so many amperes is over.
 
-    `landed` says that the instruction before is a step whose own time has passed.
+    `landed` is when the instruction before has settled, if that is a step whose time has passed.
     """
     levels, t, upper = calls.levels, step.start, calls.settings.limits[1]
     schedule, law = calls.gains.schedule_at(t), calls.gains.law_at(t)
@@ -61,8 +63,8 @@ def approach_of(
     drive, value = level = levels.left_by(index - 1) if index else around.start
     ended = levels.instructions[index - 1].end if index else -EVER
     disturbed = max(ended, _last_disturbance(around, t))
-    if landed and disturbed == ended:
-        return Approach(step, schedule, law, level)
+    if landed is not None and disturbed == ended:
+        return Approach(step, schedule, law, level, rested=t - landed)
     if t - disturbed >= longest_move(upper if drive == Drive.GATE else value):
         return Approach(step, schedule, law, level)
 
@@ -82,6 +84,7 @@ def approach_of(
         recent=tuple(levels.instructions[first:index]),
         opened=tuple((opens, closed) for opens, closed in around.opened[overlaps].tolist()),
         triggers=(since, *around.triggers[earlier : bisect_right(around.triggers, t)]),
+        rested=0,
     )
 
 

@@ -113,8 +113,9 @@ FEEDBACK_FLOOR = 1e-4
 #: The second integrator takes the end of that slow approach for a drift. The current overshoots
 #: by about this fraction of the error that it took in, which has to die away too.
 DRIFT_OVERSHOOT = 0.07
-#: Slowest time constants of the loop that are added to a step from open loop.
-AFTER_OPEN_LOOP = 1.0
+#: Slowest time constants of the loop that are added to a step which finds the coil in open loop or
+#: still moving. The error of that start is then a third of what it was.
+UNSETTLED_START = 1.0
 #: Seconds allowed for a loop with no integrator, which would never get there.
 LONGEST_FEEDBACK = 1.0
 #: The most instructions, and seconds, before a step that are rehearsed. They bound the cost of a

@@ -14,7 +14,7 @@ from gateware_amaranth.interface.law import MOVE
 
 from . import constants as c
 from .moves import Leg, Move
-from .survey import Flags, Survey, before
+from .survey import Flags, Rows, Survey, before
 
 #: The second integrator keeps its value. The law forgets its past.
 PAUSE, FRESH = MOVE.pack(pause=1), MOVE.pack(fresh=1)
@@ -46,14 +46,31 @@ def stretches(survey: Survey, moves: list[Move]) -> list[Stretch]:
     return [each for each in found if each.stop > each.first]
 
 
+def pauses(survey: Survey, fast: Rows) -> list[Stretch]:
+    """A brief fast ramp leaves an error as a move does, so the second integrator waits for it."""
+    ends = np.flatnonzero(np.diff(survey.first[fast], append=-1) != 1)
+    starts, calm_until = np.append(0, ends + 1)[:-1], _calm_until(survey)
+    found = []
+    for first, last in zip(fast[starts].tolist(), fast[ends].tolist(), strict=True):
+        pace, stop = survey.paces[survey.track.schedule[last]], survey.first.item(last) + 1
+        assert pace is not None
+        pause = round(c.PAUSE_AFTER * pace.slowest(survey.goal.item(last)))
+        if last - first < pause:
+            found.append(
+                Stretch(survey.first.item(first), min(stop + pause, calm_until.item(last)), PAUSE)
+            )
+    return found
+
+
 def restarts(survey: Survey) -> Flags:
     """The rows at which the law's past is no guide.
 
     The integrator runs down at 0 A, open loop moves it, and a brief off leaves a large error.
     """
     track, idle = survey.track, survey.idle
-    # A ramp from 0 A is idle for its first few samples, and that is too short to matter.
-    weight = np.where(track.count == 1, survey.settings.sample_period, c.LONG_IDLE)
+    # The first samples of a ramp from 0 A do not count, and any hold counts as long.
+    flat = survey.settings.sample_period * (survey.slope == 0)
+    weight = np.where(track.count == 1, flat, c.LONG_IDLE)
     seconds = np.cumsum(weight * idle)
     idled = seconds - np.maximum.accumulate(seconds * ~idle) > c.LONG_IDLE * (1 - 1e-6)
     return (before(idled, False) | survey.after_open_loop | survey.resumes) & survey.steered & ~idle

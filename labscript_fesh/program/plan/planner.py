@@ -9,7 +9,7 @@ Feedback is then left with only the model's errors. `constants` has every number
 """
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ..track import Track
 from ..written.script import Script
@@ -38,9 +38,11 @@ def plan(script: Script, track: Track, start: float) -> Track:
         return track
 
     stretches = integrators.stretches(survey, found.moves)
+    pauses = integrators.pauses(survey, fast)
     singles = np.concatenate([found.samples(), survey.first[fast], fresh])
-    track = _with_paths(track, found, np.append(singles + 1, [each.stop for each in stretches]))
-    track.move[:] = _move_words(track, stretches)
+    stops = [each.stop for each in (*stretches, *pauses)]
+    track = _with_paths(track, found, np.append(singles + 1, stops))
+    track.move[:] = _move_words(track, stretches) | _move_words(track, pauses)
     track.move[_rows_at(track, fresh)] |= integrators.FRESH
     track.trim[_rows_at(track, unkicked)] = 0.0
     _drive_gate(script, survey, track, _driven(survey, track, found, fast))
@@ -66,9 +68,9 @@ def _with_paths(track: Track, found: Walk, cuts: ArrayLike) -> Track:
     return track
 
 
-def _move_words(track: Track, stretches: list[Stretch]) -> ArrayLike:
+def _move_words(track: Track, stretches: list[Stretch]) -> NDArray[np.int64]:
     if not stretches:
-        return 0
+        return np.zeros(len(track), np.int64)
     first, stop, word = np.array(stretches).T
     index = np.searchsorted(first, track.first, side="right") - 1
     return np.where((index >= 0) & (track.first < stop[index]) & (track.count > 0), word[index], 0)

@@ -65,7 +65,7 @@ class StepTimer:
         index = levels.index(step)
         last = self.promises.get(id(levels.instructions[index - 1])) if index else None
         # Half a sample is for the rounding of times. A promise has a whole one to spare.
-        landed = last is not None and last.due <= step.start + self._period // 2
+        landed = last.due if last and last.due <= step.start + self._period // 2 else None
         return approach_of(step, self._calls, around, partial(self._longest_move, schedule), landed)
 
     def memory(self, ticks: int) -> int:
@@ -79,10 +79,13 @@ class StepTimer:
         of_current = partial(self._of_current, approach)
         if calls.eddy_currents is None:
             return of_current(final)
-        initial = self._amps(approach, calls.levels.left_by(calls.levels.index(step) - 1))
-        return field_settling_time(
-            calls.eddy_currents, approach.schedule, self._settings, initial, final, of_current
+        # The correction depends on where the current starts, so take the worst that it may be.
+        levels = [calls.levels.left_by(calls.levels.index(step) - 1)]
+        levels += [approach.settled, OFF] if approach.triggers else []
+        field_time = partial(
+            field_settling_time, calls.eddy_currents, approach.schedule, self._settings
         )
+        return max(field_time(self._amps(approach, each), final, of_current) for each in levels)
 
     def _of_current(self, approach: Approach, goal: float) -> float:
         pace, period = self._pace(approach.schedule), self._settings.sample_period
@@ -101,9 +104,11 @@ class StepTimer:
             levels = [0.0, self._settings.limits[1]] if known is None else [known]
             held = max(abs(goal - each) / pace.closing(each, goal) for each in levels)
             planned = max(planned, held * period)
-        if Drive.GATE in (approach.settled[0], *(each.drive for each in approach.recent)):
-            # Open loop leaves a current that the model only estimates, and feedback must mend that.
-            planned += c.AFTER_OPEN_LOOP * pace.slowest(goal) * period
+        # What came before leaves an error for a while. Open loop leaves one for good, since the
+        # model only estimates its current.
+        rested = 0 if approach.settled[0] == Drive.GATE else approach.rested / TICKS_PER_SECOND
+        if planned:
+            planned += max(c.UNSETTLED_START * pace.slowest(goal) * period - rested, 0)
         # A sample is added, since the instruction may fall just after one.
         return planned + pace.settling(goal) + feedback + period
 

@@ -46,8 +46,8 @@ class Survey:
         self.goal = self._goals()
         self.goal_before = before(self.goal, start)
         codes = np.rint(self.goal / settings.amps_per_code)
-        #: The set-point is 0 A.
-        self.idle = closed & (codes == 0)
+        #: The set-point is 0 A, or as near as the rounding of a ramp's end may leave it.
+        self.idle = closed & (codes <= c.NEGLIGIBLE_CODES)
         #: A plan can steer the row. One that is off or in open loop has no set-point, and the
         #: current falls fastest to a plain 0 A if it is left alone.
         self.steered = closed & ~(self.idle & ~single & (settings.max_slew is None))
@@ -74,6 +74,8 @@ class Survey:
             too_fast[rows] |= speed > pace.slew * SLEW_ROUNDING
 
         abrupt = _abrupt(self.first, np.abs(change), changes, settings.sample_rate)
+        constant = np.array([each.start == each.end for each in script.sources])[track.source]
+        abrupt |= constant & (track.source != before(track.source, track.source[0]))
         abrupt |= self.partly_played & (self.effort > c.ABRUPT_START)
         #: The row is a step, or part of one. Any other change is its `slope`.
         self.step = (abrupt & large) | self.after_open_loop
