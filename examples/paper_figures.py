@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from labscript_fesh import analysis, tuning
+from labscript_fesh import Gains, analysis, tuning
 from labscript_fesh.driver import Controller
 from labscript_fesh.program import CoilSettings, Timeline
 
@@ -173,7 +173,7 @@ def noise(figure, quick):
         return analysis.noise_spectrum(result.t, result.validation, (1, hold))
 
     # With the gates fully on, 4.8 V drives 150 A through the circuit's 32 milliohms.
-    alone, off = Timeline(SETTINGS, design(12.5)), Timeline(SETTINGS, design(12.5))
+    alone, off = Timeline(SETTINGS, Gains()), Timeline(SETTINGS, design(12.5))
     alone.gate(0, 0.1, lambda t: 100 * t)
     alone.off(0.1 + hold)
     off.acquire(0, 0.1 + hold)

@@ -20,6 +20,7 @@ def test_it_can_be_read_in_half_an_hour():
     assert len(GUIDE.split()) <= 4000
 
 
+@pytest.mark.slow
 def test_its_commands_and_code_lead_to_an_analysed_shot(tmp_path):
     printed = {}
     for skipped, language, text in BLOCKS:

@@ -10,6 +10,7 @@ from ..coil.gains import Gains, GainSchedule
 from ..driver import Controller, Result, ShotError
 from ..errors import FeshError
 from ..program import CoilSettings, Timeline
+from ..program.timeline import calls_of
 from .trips import cause_of_trip, missed_current
 
 Waveform = Callable[[NDArray[np.float64]], NDArray[np.float64]]
@@ -56,6 +57,7 @@ class Pulse:
 
     def __init__(self, settings: CoilSettings, gains: Gains | GainSchedule) -> None:
         self.timeline, self.time = Timeline(settings, gains), 0.0
+        calls_of(self.timeline).test_signal = True
         self._setpoint = 0.0
 
     def gate(self, duration: float, waveform: float | Waveform) -> None:

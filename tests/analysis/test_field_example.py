@@ -21,6 +21,7 @@ def example(tmp_path_factory):
     return folder, subprocess.run(command, check=True, capture_output=True).stdout.decode()
 
 
+@pytest.mark.slow
 def test_the_example_finds_the_rigs_fields_and_cancels_them(example):
     folder, said = example
     turns = np.linspace(0, 1, 200)

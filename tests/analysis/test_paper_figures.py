@@ -9,6 +9,7 @@ import pytest
 SCRIPT = Path(__file__).parents[2] / "examples" / "paper_figures.py"
 
 
+@pytest.mark.slow
 def test_the_quick_figures_show_what_the_paper_reports(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [SCRIPT.name, "--quick", "--out", str(tmp_path / "new")])
     runpy.run_path(str(SCRIPT), run_name="__main__")

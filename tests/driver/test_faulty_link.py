@@ -13,6 +13,7 @@ def test_a_short_campaign_on_the_twin():
 
 
 @pytest.mark.parametrize("kind", ["flip", "drop", "unplug", "reset in shot", "host dies"])
+@pytest.mark.slow
 def test_a_short_campaign_on_the_gateware(kind):
     _, ending = campaign.faulty_shot("gateware", campaign.KINDS.index(kind))
     assert (ending == "recovered") == (kind not in campaign.HOPELESS)

@@ -163,6 +163,7 @@ def test_a_correction_that_is_too_large_for_the_coil_is_refused():
         compiled(hold(2, LARGE, limits=(0, 5)), 0.1)
 
 
+@pytest.mark.slow
 def test_the_engines_agree_with_a_correction_on():
     line = Timeline(settings(), TUNED, mains=LARGE, eddy_currents=EDDY)
     line.step(0.0005, 40)

@@ -31,6 +31,7 @@ def test_every_rate_and_delay_on_the_twin(divider):
     ("spi_rate", "delay"),
     [(10e6, 40e-9), (10e6, 105e-9), (10e6, 400e-9), (25e6, 400e-9), (16.7e6, 230e-9), (1e6, 4e-7)],
 )
+@pytest.mark.slow
 def test_the_gateware_reads_late_data_as_the_twin_does(spi_rate, delay):
     assert_same_traces(*(true_hold(engine, spi_rate, delay) for engine in ("twin", "gateware")))
 

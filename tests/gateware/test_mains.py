@@ -64,6 +64,7 @@ def jittered(edges, seconds=20e-6):
     return np.int64(edges + np.random.default_rng(0).normal(0, seconds * CLOCK, len(edges)))
 
 
+@pytest.mark.slow
 def test_the_twin_is_the_gateware_through_every_gear_a_gap_a_jump_and_a_loss(gateware_lock):
     steady = 100_000 + np.arange(33) * CLOCK / 64.3
     steady = np.sort([*np.delete(steady, [28, 29]), steady[26] + 300_000])
@@ -81,6 +82,7 @@ def test_the_twin_is_the_gateware_through_every_gear_a_gap_a_jump_and_a_loss(gat
     assert np.count_nonzero(np.diff(real["locked"])) == 3 and set(real["fast"]) == {0, 1}
 
 
+@pytest.mark.slow
 def test_bounces_and_glitches_do_not_count(gateware_lock):
     random, edges = np.random.default_rng(1), 100_000 + np.arange(9) * 1_000_000
     flips = []

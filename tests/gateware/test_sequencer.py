@@ -65,6 +65,7 @@ WAVEFORMS = {
 
 
 @pytest.mark.parametrize("name", WAVEFORMS)
+@pytest.mark.slow
 def test_the_core_is_within_one_adc_step_at_every_sample(play, name):
     function, duration = WAVEFORMS[name]
     values = play(compiled(function, duration).words, round(duration / TS) + 100)

@@ -131,6 +131,7 @@ def test_trims_and_moves_reach_their_own_samples(monkeypatch):
     assert section.amps == pytest.approx(100 * section.t, abs=45e-6)
 
 
+@pytest.mark.slow
 def test_the_gateware_plays_what_the_decoder_says():
     """With kp alone and a coil that carries nothing, the gate is proportional to the set-point."""
     coil = CoilSettings(limits=(0, 350), tracking_tolerance=350)

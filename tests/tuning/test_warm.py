@@ -70,6 +70,7 @@ def measured(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", PLANTS)
+@pytest.mark.slow
 def test_heat_makes_no_pulse_hotter_and_does_not_bend_the_response(measured, name):
     cold, warm = measured(name, 0), measured(name, 1)
     assert warm.joules < 1.5 * cold.joules
@@ -86,6 +87,7 @@ def test_heat_makes_no_pulse_hotter_and_does_not_bend_the_response(measured, nam
 
 
 @pytest.mark.parametrize("name", ["12.5 V", "48 V"])
+@pytest.mark.slow
 def test_a_warm_measurement_gives_the_cold_ones_schedule(measured, name):
     cold, warm = (tune(measured(name, heat).response, 2000).schedule for heat in (0, 1))
     for amps in np.linspace(0.05, 0.8, 8) * PLANTS[name][1]:
@@ -117,6 +119,7 @@ def test_the_figures_of_steps_and_holds_stand_on_a_coil_that_was_measured_warm(m
     ],
     ids=["max_slew", "max_on_time", "little rest", "slow ADC"],
 )
+@pytest.mark.slow
 def test_warm_mosfets_are_measured_and_checked_with_other_settings(url, settings):
     settings = CoilSettings(limits=(0, 200), **settings)
     port = Serial(f"virtual://coil?pace=stepped&heat=1&{url}")
@@ -128,6 +131,7 @@ def test_warm_mosfets_are_measured_and_checked_with_other_settings(url, settings
     assert port.rig.plant.take_peak() <= 200
 
 
+@pytest.mark.slow
 def test_it_says_how_hot_the_junctions_get(measured):
     hot = measured("24 V", 1)
     (note,) = hot.notes

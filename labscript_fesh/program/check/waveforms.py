@@ -52,7 +52,7 @@ def check_waveforms(pieces: Iterator[Track], script: Script) -> Iterator[Track]:
     """Passes on each piece that it has checked."""
     done, seen = 0, set[int]()
     for track in pieces:
-        if len(rows := _inner_rows(track)):
+        if not script.test_signal and len(rows := _inner_rows(track)):
             samples = done + track.first
             suspects = _oscillations(track, rows, script) | _surprises(track, rows, samples, script)
             for source in sorted(suspects.keys() - seen):

@@ -52,6 +52,8 @@ class Calls:
         self.bridges: list[Switch] = []
         #: While this is set, new instructions are quiet: they get no warnings.
         self.quiet = False
+        #: A test signal is made for the samples, and is meant to be too fast to follow.
+        self.test_signal = False
 
     def add(self, instruction: Instruction) -> None:
         if isinstance(instruction.waveform, float):

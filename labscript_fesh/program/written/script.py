@@ -46,6 +46,7 @@ class Script:
     required: Sequence[Window] = ()
     bridges: Sequence[Switch] = ()
     eddy_currents: EddyCurrents | None = None
+    test_signal: bool = False
 
     @cached_property
     def sources(self) -> list[Instruction]:
@@ -98,6 +99,7 @@ def script_of(calls: Calls, start: int, stop: int, warn: Warn) -> Script:
         required=list(calls.required),
         bridges=list(calls.bridges),
         eddy_currents=calls.eddy_currents,
+        test_signal=calls.test_signal,
     )
 
 
