@@ -30,6 +30,7 @@ from .script.caller import origin, script_errors
 from .script.coil_script import CoilScript, write_servo
 from .script.field import check_plausible
 from .script.files import load_eddy_currents, load_field, load_gains, load_mains, mains_in_amps
+from .script.learned import learned_for
 from .script.lines import lines
 from .script.requirements import RequireCall
 from .script.servo_keywords import REFERENCE_HZ, check_connection, check_servo
@@ -62,6 +63,7 @@ class CoilCurrent(Waveforms, AnalogOut):
         series_switch: The lab's `DigitalOut` that closes the coil's circuit, or a list of them.
         bridge: The lab's `DigitalOut`s that reverse or rewire the coil.
         mains, eddy_currents: The paths of files that describe fields to cancel.
+        learned: The path of a file from `fesh learn`, whose corrections are added to the moves.
         **kwargs: The settings of `labscript_fesh.program.CoilSettings`.
     """
 
@@ -84,6 +86,7 @@ class CoilCurrent(Waveforms, AnalogOut):
         bridge: Any = None,
         mains: Any = None,
         eddy_currents: Any = None,
+        learned: str | PathLike[str] | None = None,
         **kwargs: Any,
     ) -> None:
         device_kwargs = {key: kwargs.pop(key) for key in _DEVICE_KEYWORDS if key in kwargs}
@@ -140,6 +143,7 @@ class CoilCurrent(Waveforms, AnalogOut):
                 zero_is_off=old_driver is not None,
                 mains=described.mains,
                 eddy_currents=described.eddy_currents,
+                learned=learned_for(described, connection, learned),
             )
         # Gains and corrections stay out of the table, so that new ones do not block older shots.
         for key, value in table_properties(self.settings).items():
@@ -387,6 +391,7 @@ class FeshbachServo(PseudoclockDevice):
                 trigger_edge_type=self.trigger_edge_type,
                 names={channel: coil.name for channel, coil in coils.items()},
                 warn=lambda channel, message: scripts[channel].warn(message),
+                tell=lambda channel, message: print(f"{coils[channel].name}: {message}"),
             )
         write_servo(hdf5_file, self.name, scripts, programs)
 

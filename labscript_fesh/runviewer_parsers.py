@@ -23,7 +23,7 @@ __all__ = ["ClockInputParser", "DummyCardParser", "FeshbachServoParser"]
 
 Trace = tuple[NDArray[np.float64], NDArray[Any]]
 #: runviewer puts SI prefixes on a unit: k/s can be read, and k1/s cannot.
-_UNITS = {"": "A", ".gate": "V", ".field": "G", ".ki": "/s", ".kd": "s"}
+_UNITS = {"": "A", ".gate": "V", ".field": "G", ".learned": "A", ".ki": "/s", ".kd": "s"}
 
 
 class _Parser:
@@ -35,7 +35,7 @@ class FeshbachServoParser(_Parser):
     """Adds `<coil>`, `<coil>.gate`, `<coil>.kp`, `.ki` and `.kd`, and `.field` if calibrated.
 
     The set-point is the planned one. It is zero when off and has a gap in open loop. The gate has
-    a gap in closed loop.
+    a gap in closed loop. With `learned=`, `<coil>.learned` is what that adds to the set-point.
     """
 
     def get_traces(
@@ -89,15 +89,23 @@ def _traces(
     # The master clock's own parser decides how long a wait is drawn.
     edges = [] if clock is None else _edges(clock, program.trigger_edge_type == "rising").tolist()
     triggers = edges if len(edges) == len(program.section_starts) else program.section_starts
-    pieces = list(_pieces(program, triggers))
-    t = np.concatenate([times for times, _ in pieces])
-    traces = {key: (t, np.concatenate([part[key] for _, part in pieces])) for key in pieces[0][1]}
+    traces = _joined(list(_pieces(program, triggers, corrected=False)))
+    if program.path is not None:
+        both = _joined(list(_pieces(program, triggers, corrected=True)))[""], traces[""]
+        t = np.union1d(both[0][0], both[1][0])
+        played, path = (amps[np.searchsorted(times, t, "right") - 1] for times, amps in both)
+        traces[".learned"] = t, played - path
     if coil.calibration is not None:
         t, amps = traces[""]
         if coil.eddy_currents is not None:
             t, amps = _with_eddy_currents(coil.eddy_currents, t, amps)
         traces[".field"] = t, coil.calibration.gauss(amps)
     return traces
+
+
+def _joined(pieces: list[tuple[Any, dict[str, Any]]]) -> dict[str, Trace]:
+    t = np.concatenate([times for times, _ in pieces])
+    return {key: (t, np.concatenate([part[key] for _, part in pieces])) for key in pieces[0][1]}
 
 
 def _with_eddy_currents(eddy_currents: Any, t: Any, amps: Any) -> Trace:
@@ -117,13 +125,15 @@ def _changes(t: NDArray[np.float64], values: NDArray[np.float64]) -> Trace:
     return t[keep], values[keep]
 
 
-def _pieces(program: Program, triggers: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
+def _pieces(
+    program: Program, triggers: Any, corrected: bool
+) -> Iterator[tuple[Any, dict[str, Any]]]:
     """Times and traces, for each stretch of the program that has one set of gains."""
     settings = program.settings
     schedule = schedule_from_rows(program.gain_table[: program.default_rows], settings)
     held = np.array([program.start_current / settings.amps_per_code])
     yield _piece(program, schedule, np.zeros(1), np.where(held, Drive.CURRENT, Drive.OFF), held)
-    sections, period = Playback(program).sections, settings.sample_period
+    sections, period = Playback(program, corrected).sections, settings.sample_period
     for section, trigger, following in zip(sections, triggers, [*triggers[1:], 0], strict=True):
         first = 0
         corners = np.union1d(section.corners(), [n for n, _ in section.gain_changes]).astype(int)

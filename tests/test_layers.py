@@ -27,6 +27,7 @@ LAYERS = [
     },
     {
         "tuning": "Measure, fit and design",
+        "learning": "From recorded shots to corrections",
         "selftest": "Checks a newly built controller",
         "analysis": "What lyse routines import",
         "virtual": "The plants, the twin and the compiled gateware",

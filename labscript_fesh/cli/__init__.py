@@ -19,6 +19,7 @@ _COMMANDS = {
     "status": "Show a controller's identity, readings and interlocks; drives nothing",
     "measure": "Measure a coil's frequency response",
     "tune": "Design a gain schedule from a measured response",
+    "learn": "Learn corrections from recorded shots",
     "build": "Build a bitstream or a vendor project",
     "flash": "Load a bitstream into a board",
     "selftest": "Check a newly built controller, and say what is wrong",

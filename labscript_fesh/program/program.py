@@ -1,6 +1,6 @@
 """A compiled shot for one coil."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,10 +31,15 @@ class Program:
     mains: NDArray[np.uint32] | None = None
     #: What the record is judged against.
     requirements: tuple[Requirement, ...] = ()
+    #: If `words` has learned corrections, the records without them: what the current is to do.
+    path: NDArray[np.uint32] | None = field(default=None, kw_only=True)
+    #: What `fesh learn` needs to know of the script, as a table of `learned.moves.MOVE_ROW`.
+    moves: NDArray[np.void] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         for name in ("words", "gain_table"):
             object.__setattr__(self, name, np.asarray(getattr(self, name), np.uint32))
-        if self.mains is not None:
-            object.__setattr__(self, "mains", np.asarray(self.mains, np.uint32))
+        for name in ("mains", "path"):
+            if (words := getattr(self, name)) is not None:
+                object.__setattr__(self, name, np.asarray(words, np.uint32))
         object.__setattr__(self, "section_starts", tuple(map(float, self.section_starts)))

@@ -15,7 +15,9 @@ from ..coil.gains import Gains, GainSchedule, as_schedule
 from ..coil.mains import Mains, as_mains
 from ..coil.settings import CoilSettings
 from ..errors import InputError
-from .compiler import BoardShot, compile_board
+from .compiler import BoardShot, Given, compile_board
+from .learned.file import load_learned, part_for
+from .learned.lessons import Learned, setup_of
 from .plan.approach import Surroundings
 from .plan.step_time import StepTimer
 from .program import Program
@@ -50,6 +52,7 @@ class Timeline:
     above 0. Each instruction's last value holds until the next. A waveform is a number, or a
     function of an array of times since the instruction began. `name` and `origin` are what errors
     call an instruction. With `zero_is_off`, a set-point of 0 A means off, as a negative one does.
+    `learned` is a file from `fesh learn`.
     """
 
     def __init__(
@@ -61,18 +64,19 @@ class Timeline:
         zero_is_off: bool = False,
         eddy_currents: EddyCurrents | str | PathLike[str] | None = None,
         mains: Mains | str | PathLike[str] | None = None,
+        learned: Learned | str | PathLike[str] | None = None,
     ) -> None:
         self.settings = settings
         gain_rows(gains, settings)  # Refuses gains that the controller cannot represent.
         default = 0.0 if default_value is None else number("default_value", default_value)
-        self._calls = Calls(
-            settings,
-            as_schedule(gains),
-            default,
-            zero_is_off,
-            as_eddy_currents(eddy_currents),
-            as_mains(mains),
-        )
+        schedule, eddies = as_schedule(gains), as_eddy_currents(eddy_currents)
+        if learned is not None and not isinstance(learned, Learned):
+            setup = setup_of(settings, schedule, eddies)
+            learned = part_for(load_learned(learned), learned, setup)
+        self._learned = learned
+        if learned is not None:
+            schedule = learned.slowed(schedule)
+        self._calls = Calls(settings, schedule, default, zero_is_off, eddies, as_mains(mains))
         self._timer = StepTimer(self._calls)
         self._scripted: Scripted | None = None
 
@@ -223,6 +227,7 @@ def compile_together(
     start_time: float = 0.0,
     board: str = "ulx3s",
     warn: Callable[[int, str], None] = lambda _, message: warnings.warn(message, stacklevel=2),
+    tell: Callable[[int, str], None] | None = None,
     names: Mapping[int, str] | None = None,
     reference_clock: float | None = None,
     trigger_edge_type: str = "rising",
@@ -230,12 +235,13 @@ def compile_together(
 ) -> dict[int, Program]:
     """The programs of one board's coils by channel. They share its memory and its link.
 
-    With `names`, an error starts with the name of its coil.
+    With `names`, an error starts with the name of its coil. `tell` takes what is only news, which
+    otherwise goes to `warn`.
     """
     start, stop = to_ticks("start_time", start_time), to_ticks("the stop time", stop_time)
     shot = BoardShot(start, stop, board_named(board), baud_rate, reference_clock, trigger_edge_type)
-    given = {n: (each._calls, each._timer) for n, each in timelines.items()}
-    compiled = compile_board(given, shot, warn, names)
+    given = {n: Given(each._calls, each._timer, each._learned) for n, each in timelines.items()}
+    compiled = compile_board(given, shot, warn, tell or warn, names)
     for n, timeline in timelines.items():
         timeline._scripted = compiled[n].scripted
     return {n: each.program for n, each in compiled.items()}

@@ -5,9 +5,11 @@ Every function takes an open `h5py.File`. None imports h5py, which labscript mus
 
 from .device import (
     CoilDescription,
+    Compiled,
     Window,
     read_coil,
     read_coils,
+    read_moves,
     read_program,
     read_programs,
     read_shot,
@@ -18,10 +20,12 @@ from .results import Saver, save_result, save_results, trace_names, whole_record
 
 __all__ = [
     "CoilDescription",
+    "Compiled",
     "Saver",
     "Window",
     "read_coil",
     "read_coils",
+    "read_moves",
     "read_program",
     "read_programs",
     "read_shot",

@@ -20,6 +20,7 @@ from ..coil.gains import Gains, GainSchedule, as_schedule
 from ..coil.mains import Mains
 from ..errors import InputError
 from ..program import CoilSettings, Program
+from ..program.learned.moves import MOST_MOVES, MOVE_ROW, MoveTable
 from ..program.requirement import Requirement
 from ..program.wire.playback import first_segment
 from .columns import COMPRESSION
@@ -88,8 +89,12 @@ def write_device(
             }
         )
         group.attrs["checksum"] = _checksum(program)
-        options = COMPRESSION if len(program.words) > _COMPRESSED_WORDS else {}
-        group.create_dataset("program", data=program.words, **options)
+        for name, words in (("program", program.words), ("path", program.path)):
+            if words is not None:
+                options = COMPRESSION if len(words) > _COMPRESSED_WORDS else {}
+                group.create_dataset(name, data=words, **options)
+        if program.moves is not None and len(program.moves):
+            group["moves"] = program.moves[:MOST_MOVES].view(np.uint8)
         group["gain_table"] = program.gain_table
         if program.mains is not None:
             group["mains_table"] = program.mains
@@ -100,8 +105,9 @@ def write_device(
 def _checksum(program: Program) -> int:
     """HDF5 has none of its own, and a damaged table would be played as it is."""
     checksum = zlib.crc32(program.words.tobytes() + program.gain_table.tobytes())
-    if program.mains is not None:
-        checksum = zlib.crc32(program.mains.tobytes(), checksum)
+    for words in (program.mains, program.path):
+        if words is not None:
+            checksum = zlib.crc32(words.tobytes(), checksum)
     for each in program.requirements:
         checksum = zlib.crc32(_table(each).tobytes(), checksum)
     return checksum
@@ -134,6 +140,17 @@ def read_coils(file: Any, servo_name: str) -> dict[int, CoilDescription]:
     """By channel. A compiled connection table will do as the file."""
     with _descriptions(file, servo_name) as found:
         return {channel: coil for channel, (coil, _, _) in found.items()}
+
+
+def read_moves(file: Any, servo_name: str) -> dict[int, MoveTable]:
+    """By channel. They are not read with the programs, since running a shot does not need them."""
+    with _descriptions(file, servo_name) as found:
+        return {
+            channel: group["moves"][()].view(MOVE_ROW)
+            if "moves" in group
+            else np.zeros(0, MOVE_ROW)
+            for channel, (_, _, group) in found.items()
+        }
 
 
 def read_programs(file: Any, servo_name: str) -> dict[int, Program]:
@@ -171,6 +188,7 @@ def _program(settings: CoilSettings, described: Mapping[str, Any], group: Any) -
         group["program"][()],
         group["gain_table"][()],
         mains=group["mains_table"][()] if "mains_table" in group else None,
+        path=group["path"][()] if "path" in group else None,
         requirements=tuple(_requirements(described.get("requirements", []), group)),
         **{name: described[name] for name in _DESCRIBED if name in described},
     )

@@ -15,7 +15,7 @@ from .cable import CableDirection
 from .clocks import STEERING_PERIODS, Clocks, sample_periods
 from .gateware.engine import GatewareEngine
 from .options import FAULTS, Options
-from .plant import PLANT_FAULTS, make_plant
+from .plant import PLANT_FAULTS, couple, make_plant
 from .spice.circuit import Circuit
 from .truth import Truth, TruthLog, Window
 from .twin.engine import TwinEngine
@@ -67,6 +67,7 @@ class Rig:
             )
             for channel, period in enumerate(periods)
         ]
+        couple(self.plants)
         self.wiring = wiring = Wiring(self.plants)
         self.period, self.plant, self.wires = periods[0], self.plants[0], wiring.coils[0]
         self._board, self._clocks = wiring.board[0], Clocks(options, wiring)

@@ -13,6 +13,7 @@ import numpy as np
 from numba import njit
 
 from .plant import Plant, step
+from .plant.dynamics import advance_coupled, queue_frame
 
 NEVER = 1 << 62
 TRIGGER_CYCLES = 10
@@ -159,9 +160,25 @@ def next_drdy(coils: Any) -> int:
 
 
 @njit(inline="always")
+def _advance_together(board: Any, coils: Any, parameters: Any, states: Any, until: int) -> None:
+    """Coupled plants cannot wait for their own DRDYs, and take each frame once it has ended."""
+    for index in range(len(coils)):
+        wires, state = coils[index], states[index]
+        ended = wires.start + wires.frame_at
+        if wires.frame_at >= 0 and ended < until and ended != state.last_frame:
+            at = (ended - board.now) / board.cycle_rate
+            queue_frame(parameters[index], state, wires.frame_code, at)
+            state.last_frame = ended
+    advance_coupled(parameters, states, (until - board.now) / board.cycle_rate)
+
+
+@njit(inline="always")
 def end_periods(board: Any, coils: Any, parameters: Any, states: Any, log: Any) -> bool:
     """Moves on to the next DRDY, and the plants whose periods end there. True for the first's."""
-    board.now, board.reset = next_drdy(coils), 0
+    until = next_drdy(coils)
+    if parameters[0].coupled:
+        _advance_together(board, coils, parameters, states, until)
+    board.now, board.reset = until, 0
     for index in range(len(coils)):
         wires = coils[index]
         if wires.start + wires.length == board.now:

@@ -30,6 +30,7 @@ MODULES = [
     "labscript_fesh.program",
     "labscript_fesh.tuning",
     "labscript_fesh.analysis",
+    "labscript_fesh.learning",
     "gateware_amaranth.boards",
 ]
 

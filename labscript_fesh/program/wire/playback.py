@@ -83,16 +83,20 @@ class Section:
 
 
 class Playback:
-    """A program, with a section for each trigger."""
+    """A program, with a section for each trigger.
 
-    def __init__(self, program: Program) -> None:
+    It leaves out any learned corrections, which serve only to keep the current on this path,
+    unless it is asked for them.
+    """
+
+    def __init__(self, program: Program, corrected: bool = False) -> None:
         self.sections: list[Section] = []
         starts, settings = iter(program.section_starts), program.settings
         segments: list[ProgramRecord] = []
         averages: list[int] = []
         changes: list[tuple[int, ProgramRecord]] = []
         average = at = 0
-        for record in parse(program.words):
+        for record in parse(program.words if corrected or program.path is None else program.path):
             if record.samples:
                 segments.append(record)
                 averages.append(average)

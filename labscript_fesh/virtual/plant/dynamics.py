@@ -16,7 +16,7 @@ from numba import njit, objmode
 DRIFT_TERMS, JUNCTION_TERMS = 12, 4
 #: The temperatures, in kelvin above cold, are the terms of a junction and then the copper.
 _COPPER = JUNCTION_TERMS
-_QUEUE_LENGTH = 8
+_QUEUE_LENGTH, _MOST_COILS = 8, 4
 
 
 def _record(floats: str, whole: str, **arrays: tuple[int, ...]) -> np.dtype[Any]:
@@ -33,7 +33,8 @@ PARAMETERS = _record(
     "gate_resistance gate_capacitance miller_capacitance mosfets copper_resistance "
     "threshold_per_kelvin resistance_per_kelvin drift_amplitude",
     "is_coil heats dac_mask supply_off open_gate open_circuit shorted_mosfet open_sense_resistor "
-    "circuit channel",
+    "circuit channel coupled",
+    mutual=(_MOST_COILS,),  # henries, to each other coil
     sensor_offsets=(2,),
     drift_rates=(2, DRIFT_TERMS),
     drift_phases=(2, DRIFT_TERMS),
@@ -42,11 +43,13 @@ PARAMETERS = _record(
 )
 #: `mean` is the true output's over the last period, and `peak` its largest since that was zeroed.
 #: `sense` and `validation` are a circuit's mean volts at the ADCs, which stand while it is `idle`.
+#: A `coupled` coil's period so far has lasted `span`, and `area` is its current's integral.
 STATE = _record(
     "output mean peak slope drain gate ripple threshold resistance clock drift_due last_driven "
-    "sense validation",
-    "dac_code key draws queued idle",
+    "sense validation area span first_slope",
+    "dac_code key draws queued idle last_frame",
     offsets=(2,),
+    recent_slopes=(2,),  # a coupled coil's mean rate in the last substep, and in this one
     kelvin=(JUNCTION_TERMS + 1,),
     kelvin_when_driven=(JUNCTION_TERMS + 1,),
     queued_times=(_QUEUE_LENGTH,),  # of the DAC's updates that are still on their way
@@ -58,7 +61,7 @@ FULL_GATE = 10.0
 _ADC_MAX = (1 << 23) - 1
 #: Keeps the drain's voltage defined when the MOSFETs are off.
 _LEAKAGE_SIEMENS = 1e-7
-_SUBSTEP = 2e-6
+_SUBSTEP, _COUPLED_SUBSTEP = 2e-6, 1e-6
 _DRIFT_INTERVAL = 0.05
 #: Less current than this does not count as driving the coil.
 _IDLE_AMPS = 0.01
@@ -248,16 +251,79 @@ def _convert(codes: float) -> int:
 
 
 @_inlined
-def _own_signal(p: Any, s: Any, code: int, at: float) -> float:
-    """One period of the `coil` or `rc` plant, and what its sensors give the ADCs' filters."""
-    period, queued = p.period, s.queued
-    if code >= 0:
-        queued = min(queued + 1, _QUEUE_LENGTH)
-        s.queued_times[queued - 1], s.queued_codes[queued - 1] = at + p.delay, code
+def _begin_period(p: Any, s: Any) -> None:
     if p.ripple_fresh:
         s.ripple = p.ripple_kept * s.ripple + p.ripple_fresh * _normal_pair(s)[0]
     if p.heats:
         _warm(p, s)
+
+
+@_inlined
+def queue_frame(p: Any, s: Any, code: int, at: float) -> None:
+    """A DAC frame that ends `at` seconds from the time up to which the plant is solved."""
+    s.queued = min(s.queued + 1, _QUEUE_LENGTH)
+    s.queued_times[s.queued - 1], s.queued_codes[s.queued - 1] = at + p.delay, code
+
+
+@_inlined
+def _age_queue(s: Any, time: float) -> None:
+    """Lets `time` pass, after which the DAC has the last code that has arrived."""
+    kept = 0
+    for entry in range(s.queued):
+        if s.queued_times[entry] <= time:
+            s.dac_code = s.queued_codes[entry]
+        else:
+            s.queued_times[kept] = s.queued_times[entry] - time
+            s.queued_codes[kept] = s.queued_codes[entry]
+            kept += 1
+    s.queued = kept
+
+
+@_compiled
+def advance_coupled(parameters: Any, states: Any, time: float) -> None:
+    """Lets `time` pass for all of a board's coils, in substeps.
+
+    Each has, beside its supply, the voltage that the others induced in the substep before.
+    """
+    while time > 0:
+        substep = min(time, _COUPLED_SUBSTEP)
+        for coil in range(len(states)):
+            if states[coil].queued:
+                substep = min(substep, max(states[coil].queued_times[0], _COUPLED_SUBSTEP / 100))
+        for coil in range(len(states)):
+            p, s, induced = parameters[coil], states[coil], 0.0
+            for other in range(len(states)):
+                induced -= p.mutual[other] * states[other].recent_slopes[0]
+            supply, before = p.supply, s.output
+            p.supply += induced / (1 + s.ripple)
+            s.area += _advance(p, s, substep)
+            p.supply, s.span, s.peak = supply, s.span + substep, max(s.peak, s.output)
+            s.recent_slopes[1] = (s.output - before) / substep
+            _age_queue(s, substep)
+        for coil in range(len(states)):
+            # A sliver of a substep counts for only its share of a whole one.
+            slopes = states[coil].recent_slopes
+            slopes[0] += (slopes[1] - slopes[0]) * substep / _COUPLED_SUBSTEP
+        time -= substep
+
+
+@_inlined
+def _coupled_signal(p: Any, s: Any) -> float:
+    """As `_own_signal`, for a period that `advance_coupled` has been through."""
+    s.mean = s.area / s.span
+    signal = s.mean + p.blur**2 / 2 * (s.slope - s.first_slope) / s.span
+    s.area, s.span, s.first_slope = 0.0, 0.0, s.slope
+    _begin_period(p, s)
+    return signal
+
+
+@_inlined
+def _own_signal(p: Any, s: Any, code: int, at: float) -> float:
+    """One period of the `coil` or `rc` plant, and what its sensors give the ADCs' filters."""
+    if code >= 0:
+        queue_frame(p, s, code, at)
+    _begin_period(p, s)
+    period, queued = p.period, s.queued
 
     first_slope, now, area, done = s.slope, 0.0, 0.0, 0
     while now < period:
@@ -297,6 +363,8 @@ def step(parameters: Any, state: Any, code: int, at: float) -> tuple[int, int]:
             _solve_in_python(p.circuit, p.channel)
         s.dac_code = code if code >= 0 else s.dac_code
         feedback, validation = s.sense, s.validation
+    elif p.coupled:
+        feedback = validation = _coupled_signal(p, s)
     else:
         feedback = validation = _own_signal(p, s, code, at)
 

@@ -53,6 +53,7 @@ PARAMETERS = {
         "supply_inductance": Parameter(0.0, 0, 1, "H"),
         "resistance": Parameter(0.032, 1e-4, 1000, "ohm"),
         "inductance": Parameter(100e-6, 1e-7, 1, "H"),
+        "coupling": Parameter(0.0, -1, 1, "the coupling coefficient to ch0"),
         "mosfets": Parameter(3, 1, 100, "in parallel"),
         "threshold": Parameter(3.0, 0.5, 8, "V"),
         "transconductance": Parameter(70.0, 0.1, 1000, "S"),
@@ -133,6 +134,10 @@ def read_plant_file(kind: str, path: str | os.PathLike[str], channel: int = 0) -
             f"{path} is not valid TOML: {error}. Write lines such as `inductance = 1.5e-4`, "
             "with a decimal point and no unit"
         ) from None
+    if "coupling" in common | own.get("ch0", {}):
+        raise InputError(
+            f"{path}: coupling is a coil's coupling to ch0: put it under [ch1], [ch2] or [ch3]"
+        )
     if not (common or any(own.values())):
         raise InputError(
             f"{path} sets no parameter: write lines such as `inductance = 1.5e-4`, or leave out "

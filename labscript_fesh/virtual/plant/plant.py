@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -202,6 +203,23 @@ class Plant:
         """The largest `output` since the last call."""
         peak, self.state["peak"] = float(self.state[0]["peak"]), self.output
         return peak
+
+
+def couple(plants: Sequence[Plant]) -> None:
+    """Gives the plants of one board the mutual inductances that their `coupling` asks for."""
+    coefficients = [plant.values.get("coupling", 0.0) for plant in plants]
+    if not any(coefficients):
+        return
+    if math.hypot(*coefficients) > 1:
+        raise InputError(
+            "no coils can have these couplings to ch0, and none to each other: lower them until "
+            "their squares add up to 1 at most"
+        )
+    first = plants[0]
+    for channel, (plant, coefficient) in enumerate(zip(plants, coefficients, strict=True)):
+        henries = coefficient * math.sqrt(first.values["inductance"] * plant.values["inductance"])
+        first.parameters["mutual"][0, channel] = plant.parameters["mutual"][0, 0] = henries
+        plant.parameters["coupled"] = 1
 
 
 def make_plant(

@@ -1,0 +1,1 @@
+"""Applies what `fesh learn` has found. docs/learning.md explains the method."""
