@@ -18,7 +18,7 @@ from .trials.replica import Factors, Replicas, wiring_of
 _NOISE = 0.015
 #: Each part is doubted by a factor of 1 plus this many times a misfit, up to the most.
 _PER_MISFIT = Factors(inductance=1.5, supply=4, gate=4, knee=5)
-_MOST_DOUBT = Factors(inductance=1.12, supply=1.25, gate=2, knee=1.5)
+_MOST_DOUBT = Factors(inductance=1.12, supply=1.5, gate=2, knee=1.5)
 #: A bench that is not its model has more that no measurement showed. So each part is also doubted
 #: for this share of the largest misfit of any.
 _SPILL = 0.3

@@ -45,6 +45,9 @@ _NEARLY_LEAST = 1.1
 #: After it has landed, a step is watched for these seconds, within which a slow supply recovers, or
 #: for that many of the loop's slowest time constants.
 _LEAST_WATCH, _WATCHED_LAGS = 0.025, 6
+#: A step's time is lengthened by this share of the trust that is lacking. A supply in its current
+#: limit recovers more slowly than any replica.
+_TIME_MARGIN = 0.3
 #: `step` adds a sample anyway, and the true current is most of one ahead of its readings.
 _SPARE_SAMPLES = 1
 _PAUSE, _CLOSING = MOVE.pack(pause=1), MOVE.largest("closing")
@@ -100,9 +103,13 @@ def find_caution(
 
 
 def _envelope(rows: Array, goals: Array, values: Array) -> Array:
-    """At each row, the larger of the values at the goals on either side."""
-    above = np.searchsorted(goals, rows).clip(max=len(goals) - 1)
-    return np.maximum(values[above], values[np.maximum(above - 1, 0)])
+    """For each row. A line between two rows is then nowhere under the goals' values beside it."""
+    beside = np.pad(rows, 1, "edge")
+    firsts = np.maximum(np.searchsorted(goals, beside[:-2], side="right") - 1, 0)
+    lasts = np.searchsorted(goals, beside[2:])
+    return np.array(
+        [values[first : last + 1].max() for first, last in zip(firsts, lasts, strict=True)]
+    )
 
 
 class _Trials:
@@ -179,10 +186,8 @@ class _Trials:
             errors = np.nan_to_num(errors, nan=1.0)
             overshoot = max(overshoot, errors.max())
             settled = max(settled, np.flatnonzero(np.abs(errors) > self._trust * _SETTLED)[-1] + 1)
-        return Outcome(
-            overshoot / self._promised(start, goal),
-            max(settled - landed - _SPARE_SAMPLES, 0) * period,
-        )
+        late = settled * (1 + _TIME_MARGIN * (1 - self._trust)) - landed - _SPARE_SAMPLES
+        return Outcome(overshoot / self._promised(start, goal), max(late, 0) * period)
 
     def _promised(self, start: float, goal: float) -> float:
         """The most overshoot, as a share of its step."""
