@@ -10,7 +10,7 @@ from labscript_fesh.program.plan.pace import pace_of
 from tests.program.shots import TUNED, compiled, flowed, played, timeline
 
 START, GOAL = 0.001, 80.0
-COLOURS = {"Wait": "0.85", "Growth": "#fde3c0", "Travel": "#d3e6f5", "Landing": "#d8efd0"}
+COLOURS = {"Delay": "0.85", "Growth": "#fde3c0", "Travel": "#d3e6f5", "Landing": "#d8efd0"}
 
 
 def main() -> None:

@@ -27,6 +27,17 @@ def test_a_step_starts_on_time_goes_one_way_and_lands_when_step_says(initial, fi
     assert settles - 4 * PERIOD < landed < settles
 
 
+@pytest.mark.parametrize("tread", [1, 2, 3, 4])
+def test_a_staircase_of_brief_steps_is_followed_as_it_goes(tread):
+    line = timeline(TUNED, default_value=50)
+    for n in range(100):
+        line.current(0.001 + n * tread * PERIOD, 0, 50 + 0.1 * n)
+    (section,) = played(compiled(line, 0.02)[0])
+    assert np.interp(0.001 + 80 * tread * PERIOD, section.t, section.amps) == pytest.approx(
+        58, abs=1
+    )
+
+
 def test_what_the_coil_can_follow_is_played_as_written_in_a_few_records():
     programs = []
     for planning in (True, False):

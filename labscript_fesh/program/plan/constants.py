@@ -34,7 +34,8 @@ FALL_FRACTION = 0.45
 BRIEF_FRACTION = 0.78
 #: Landing time constants. A step that would take this many at full speed is no longer brief.
 LONG_STEP = 15
-#: The landing's rate, over the loop's. It is below 1, so that feedback keeps up with the plan.
+#: The landing's rate, over the loop's. It is below 1, so that feedback keeps up with the plan. It
+#: also decides, with `LONG_STEP`, which steps are brief.
 LANDING_RATE = 0.85
 #: The rate at which a small current may grow, over the loop's. Near the MOSFETs' threshold, a small
 #: error in that threshold multiplies the current, and feedback needs time to find it out.

@@ -130,11 +130,17 @@ class _Inverse:
         self.tail_samples = math.ceil(math.log(2 + 2 * largest) / -math.log(slowest))
 
     def follow(
-        self, lagged: Array, wanted: Array, lowest: Array, highest: Array, counts: Array, off: Array
+        self,
+        lagged: Array,
+        wanted: Array,
+        lowest: Array,
+        highest: Array,
+        counts: Array,
+        offset: Array,
     ) -> tuple[Array, Array]:
         """The current that each row needs, and `lagged` after the last.
 
-        What flows is that current, kept between `lowest` and `highest`, plus `off`.
+        What flows is that current, kept between `lowest` and `highest`, plus `offset`.
         """
         needed, row, size = np.empty(len(wanted)), 0, 64
         while row < len(wanted):
@@ -143,12 +149,14 @@ class _Inverse:
             first = self._gain * wanted[row] - self._pull @ lagged
             side = _side(first, low[0], high[0])
             if side == 0:
-                goal = self._to_modes.sum(axis=1)[:, None] * (wanted[rows] + off[rows] / self._gain)
+                goal = self._to_modes.sum(axis=1)[:, None] * (
+                    wanted[rows] + offset[rows] / self._gain
+                )
                 kept = self._modes_kept[:, None] ** counts[rows]
                 states = (self._from_modes @ relax(self._to_modes @ lagged, kept, goal)).real
             else:
                 kept = self._kept[:, None] ** counts[rows]
-                states = relax(lagged, kept, (high if side > 0 else low) + off[rows])
+                states = relax(lagged, kept, (high if side > 0 else low) + offset[rows])
             needed[rows] = self._gain * wanted[rows] - self._pull @ states[:, :-1]
             changed = np.flatnonzero(_side(needed[rows], low, high)[1:] != side)
             done = changed[0] + 1 if len(changed) else len(low)

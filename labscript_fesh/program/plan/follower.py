@@ -1,6 +1,6 @@
 """The shape of a move: a set-point that chases its goal, one sample at a time.
 
-A step has four parts. The set-point *waits* for the loop's delay, *grows* exponentially if it
+A step has four parts. The set-point is *delayed* as the readings are, *grows* exponentially if it
 starts near 0 A, *travels* at a fraction of the coil's fastest rate, and *lands* exponentially.
 Nothing switches between the last three: each is a limit on the speed, and the least one holds.
 """
@@ -11,6 +11,7 @@ from .pace import Pace
 
 
 def _boldness(pace: Pace, level: float, goal: float) -> float:
+    """A factor on the speed, from `BRIEF_FRACTION` for a brief step to 1 for a long one."""
     return c.BRIEF_FRACTION + (1 - c.BRIEF_FRACTION) * pace.longness(level, goal)
 
 
@@ -20,18 +21,18 @@ class Follower:
         self.level = level
         self.path: list[float] = []
         #: The goal that it last heeded, and the samples for which it will heed no other.
-        self._goal, self._waiting = level, 0
+        self._goal, self._delay = level, 0
         #: The largest gap to a goal so far, in amperes.
         self._size = 0.0
         #: How much of `RISE_FRACTION` and `FALL_FRACTION` it may use.
         self._boldness = 1.0
 
-    def begin_step(self, pace: Pace, goal: float, at_trigger: bool = False) -> None:
-        """The gate must not move before the instruction, so the set-point waits for its effect.
+    def begin_step(self, pace: Pace, goal: float, partly_played: bool = False) -> None:
+        """The gate must not move before the instruction, so the set-point is delayed instead.
 
-        It waits a sample more `at_trigger`, since only a part of the first sample is played.
+        The delay is a sample longer if the first sample is only `partly_played`.
         """
-        self._waiting = self._waiting or pace.lead + at_trigger
+        self._delay = self._delay or pace.lead + partly_played
         self._boldness = _boldness(pace, self.level, goal)
 
     def follow(self, pace: Pace, goal: float, slope: float, samples: int) -> bool:
@@ -39,16 +40,17 @@ class Follower:
 
         `slope` is how far the goal has itself just moved, if it is part of a ramp.
         """
-        if waited := min(self._waiting, samples):
-            end = len(self.path) + waited
-            self._chase(pace, self._goal, 0.0, waited)
+        if delayed := min(self._delay, samples):
+            end = len(self.path) + delayed
+            self._chase(pace, self._goal, 0.0, delayed)
             self.path += [self.level] * (end - len(self.path))
-            self._waiting -= waited
-            if waited == samples:
-                return False
-        self._goal = goal
+            self._delay -= delayed
+        if not self._delay:
+            self._goal = goal
+        if delayed == samples:
+            return False
         self._check_length(pace, goal, samples)
-        return self._chase(pace, goal, slope, samples - waited)
+        return self._chase(pace, goal, slope, samples - delayed)
 
     def _chase(self, pace: Pace, goal: float, slope: float, samples: int) -> bool:
         # This loop is most of the planner's cost, so it has local names and no `min`.
@@ -67,9 +69,9 @@ class Follower:
         for _ in range(samples):
             # The landing: keep up with a moving goal, and close a fixed fraction of the gap.
             gap = goal - slope - level
-            closing = landing * (gap + beyond if gap > 0 else gap - beyond)
-            lands = abs(closing) >= abs(gap)
-            speed = slope + (gap if lands else closing)
+            catching_up = landing * (gap + beyond if gap > 0 else gap - beyond)
+            lands = abs(catching_up) >= abs(gap)
+            speed = slope + (gap if lands else catching_up)
 
             # The travel and the growth, and `max_slew` over both.
             if speed > 0:

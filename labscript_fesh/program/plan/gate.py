@@ -101,7 +101,8 @@ def _expected_readings(track: Track, driven: Driven, pushes: _Pushes, pace: Pace
     early, middle, late = (np.interp(t, times, currents) for t in (begin, corner, begin + 1))
     reading = (middle + late + (corner - begin) * (early - late)) / 2
 
-    # It stays between its neighbours on the path, which could double a sample's change and more.
+    # A reading stays between its neighbours on the path. Even so it could triple one sample's
+    # change, so the path itself is kept wherever that would pass `max_slew`.
     rows = driven.rows[driven.planned]
     beside = track.value[np.clip(rows + np.array([[-1], [0], [1]]), 0, len(track) - 1)]
     within_slew = 3 * np.abs(np.diff(beside, axis=0)).max(axis=0) < pace.slew

@@ -35,7 +35,8 @@ def stretches(survey: Survey, moves: list[Move]) -> list[Stretch]:
     for move in moves:
         stops = [*(leg.offset for leg in move.legs[1:]), len(move.path)]
         for leg, stop in zip(move.legs, stops, strict=True):
-            # While the set-point waits, the readings still show what came before.
+            # The first integrator is held in the delay, while the readings still show what came
+            # before. It runs at the foot of a rise, and is held again from there on.
             begins = min(leg.offset + leg.pace.lead, stop)
             edges = leg.offset, begins, _end_of_foot(leg, move.path, begins, stop), stop
             words = _hold(leg) | PAUSE, PAUSE, _hold(leg) | PAUSE

@@ -49,6 +49,7 @@ class Pace:
         self.slew = (settings.max_slew or math.inf) * period
 
         typical = np.linspace(*c.LOOP_RATE_RANGE, 9) * min(rows[-1], stage.ceiling)
+        # Per second: the integral gain, times the coil's gain for slow signals.
         rates = np.interp(typical, rows, ki) * stage.holding(typical)[0] / settings.amps_per_volt
         loop_rate = max(float(np.median(rates)), c.LEAST_LOOP_RATE)
         self._landing = min(c.LANDING_RATE * loop_rate * period, c.MOST_LANDING)
@@ -67,8 +68,8 @@ class Pace:
         self._fall_samples = _samples_from_zero(self._currents, self._falls)
         self._upper = settings.limits[1]
         self._caution = Caution(*(np.interp(self._currents, rows, each) for each in caution))
-        self._travels: list[float] = self._caution.travel.tolist()
-        self._landings: list[float] = self._caution.landing.tolist()
+        self._travel_cautions: list[float] = self._caution.travel.tolist()
+        self._landing_cautions: list[float] = self._caution.landing.tolist()
         self._period = period
 
         # The law's zero cancels the coil's lag, so a wrong gate voltage dies away with that lag.
@@ -77,8 +78,8 @@ class Pace:
 
     def speeds(self, goal: float) -> Speeds:
         entry = int(goal * self.entries_per_amp)
-        slowed = self._landings[entry]
-        return Speeds(self._travels[entry], slowed * self._landing, slowed * self._growth)
+        slowed = self._landing_cautions[entry]
+        return Speeds(self._travel_cautions[entry], slowed * self._landing, slowed * self._growth)
 
     def settling(self, goal: float) -> float:
         """Seconds from a step's landing until the bench has settled."""
@@ -95,7 +96,7 @@ class Pace:
     def fastest(self, level: float, goal: float) -> float:
         """The most amperes in a sample on arriving at `goal` from `level`."""
         entry = int(goal * self.entries_per_amp)
-        return (self.rises if goal > level else self.falls)[entry] * self._travels[entry]
+        return (self.rises if goal > level else self.falls)[entry] * self._travel_cautions[entry]
 
     def longness(self, level: float, goal: float) -> float:
         """From 0 for a step that is over before feedback can act, to 1 for a long one."""

@@ -91,7 +91,7 @@ class StepTimer:
         pace, period = self._pace(approach.schedule), self._settings.sample_period
         if pace is None:
             return period
-        # A step to 0 A is left alone. Timed as a steered one, it has a margin like any other.
+        # A step to 0 A is not steered. It is timed as a step to one ADC code, which is slower.
         goal = min(max(goal, pace.amps_per_code), self._settings.full_scale)
         level = self._amps(approach, approach.settled)
         planned = self._rehearsed(approach, goal) if approach.triggers else None
