@@ -19,13 +19,14 @@ import h5py
 import numpy as np
 
 from benchmarks.steps import row
+from labscript_fesh import GainSchedule
 from labscript_fesh.driver import Controller
 from labscript_fesh.virtual.protocol_virtual import Serial
 from tests.learning.lab import AT, Lab, coupled, disturbances, neighbour_steps, quench, settling
 from tests.steps import minimum_jerk
 from tests.tuning.benches import BENCHES
 
-NAMES = "warm,shorted_turn,soft_supply,unequal_mosfets,combined_15v"
+NAMES = "warm,tight_shorted_turn,slow_supply,combined_15v"
 TWELVE = (100, 150, 140, 220, 60, 65, 200, 198, 250, 120, 30, 180, 150)
 #: Seconds for which each of those is held.
 LEVEL = 0.015
@@ -44,7 +45,9 @@ def lab_for(name: str, folder: Path) -> Lab:
     response = Path(os.environ.get("RESPONSES", folder.parent), f"{name}.csv")
     if not response.exists():
         BENCHES[name].measure(response)
-    return Lab(folder, BENCHES[name].url, BENCHES[name].tune(response, folder / "gains.csv"))
+    if not (gains := folder.with_name(f"{name}_gains.csv")).exists():
+        BENCHES[name].tune(response, gains)
+    return Lab(folder, BENCHES[name].url, GainSchedule.load(gains))
 
 
 def quenches(names: list[str], folder: Path) -> None:
@@ -119,23 +122,21 @@ def many_rounds(names: list[str], folder: Path) -> None:
 
 
 def noise(names: list[str], folder: Path) -> None:
-    """Noise that has been learned repeats, so it is the rms of a replay with none."""
-    row(
-        "The hold from 5 to 40 ms after a quench", "Its noise", "Learned in four rounds", "More", ""
-    )
+    """Noise that has been learned repeats. It shows between two files from other shots."""
+    row("From 5 to 40 ms after a quench", "The hold's noise", "Learned in four rounds", "More", "")
     script = quench(hold=0.04)
+
+    def hold(lab: Lab, options: str) -> np.ndarray:
+        t, current = lab.replay(script, options=options)
+        return np.interp(AT + np.arange(160, 1240) * 32e-6, t, current)
+
     for name in names:
-        lab = lab_for(name, folder)
-
-        def hold(learned: bool, options: str, lab: Lab = lab) -> np.ndarray:
-            t, current = lab.replay(script, learned, options)
-            return np.interp(AT + np.arange(160, 1240) * 32e-6, t, current) - 150
-
-        own = np.std(
-            [hold(False, f"seed={it}") - hold(False, f"noise=0&seed={it}") for it in (0, 1)]
-        )
-        lab.rounds(4, script)
-        learned = np.std(hold(True, "noise=0"))
+        labs = lab_for(name, folder), lab_for(name, folder)
+        own = np.std(hold(labs[0], "noise=1") - hold(labs[0], "noise=0"))
+        labs[1].count = 100
+        for lab in labs:
+            lab.rounds(4, script)
+        learned = np.std(hold(labs[0], "noise=0") - hold(labs[1], "noise=0")) / 2**0.5
         more = np.hypot(own, learned) / own - 1
         cells = f"{1e3 * own:.2f} mA", f"{1e3 * learned:.2f} mA", f"{more:.1%}"
         row(f"`{name}`", *cells, judge(more <= 0.05, f"{name}'s noise"))

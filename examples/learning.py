@@ -2,8 +2,8 @@
 
     python learning.py FOLDER
 
-It measures and tunes the bench first, unless FOLDER has a response.csv. The bench has a shorted
-turn, a soft supply and unequal MOSFETs, none of which the planner's model knows of.
+It measures and tunes the bench first, unless FOLDER has a response.csv. The bench's coil is on
+a metal former, which acts as a shorted turn, and the planner's model knows nothing of that.
 """
 
 import argparse
@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from labscript_fesh import analysis
 
 HERE = Path(__file__).resolve().parent
-RIG = f"virtual://spice?netlist={quote(str(HERE / 'benches' / 'combined_15v.cir'))}"
+RIG = f"virtual://spice?netlist={quote(str(HERE / 'benches' / 'tight_shorted_turn.cir'))}"
 #: Amperes: the quenches that are learned from, and one that never is.
 SCAN, UNSEEN = (150, 130), 140
 ROUNDS = 4

@@ -14,7 +14,7 @@ from ..coil.gains import as_schedule, model_of
 from ..coil.power_stage import Array
 from ..errors import InputError
 from ..program import Program
-from ..program.learned.coupling import Stir, stirs
+from ..program.learned.coupling import BEFORE, Stir, stirs
 from ..program.learned.lessons import setup_of
 from ..program.learned.moves import MoveTable
 from ..program.track import Track
@@ -22,6 +22,8 @@ from ..program.wire.playback import Playback
 
 #: Samples. Rows that are further apart have a gap between them, or are means.
 _GAP = 1.5
+#: Samples after which what a coil did no longer disturbs its neighbours much.
+_STILL = 48
 
 
 class Recording:
@@ -81,7 +83,13 @@ class Recording:
 
     @cached_property
     def stirs(self) -> list[Stir]:
-        return [] if self.stage is None else list(stirs(self.path, self.stage, self.settings))
+        """A new one begins wherever the coil has been still for a while."""
+        found: list[Stir] = []
+        for first, rates in stirs(self.path, self.stage, self.settings) if self.stage else ():
+            moving = np.flatnonzero(rates)
+            cuts = moving[1:][np.diff(moving) > _STILL] - BEFORE
+            found += map(Stir, (first + np.append(0, cuts)).tolist(), np.split(rates, cuts))
+        return found
 
     @cached_property
     def _played(self) -> tuple[Array, Any]:

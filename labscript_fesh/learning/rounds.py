@@ -13,6 +13,8 @@ from .trial import SETTLED_AFTER, Trial
 #: more noise.
 _LEAST_WEIGHT = 0.25
 _LEAST_TRUST = 0.125
+#: So many first rounds are believed wholly, since errors then outweigh the noise.
+_EAGERNESS = 3
 #: A round is worse if an error has grown by this factor, and by this fraction of the first round's.
 #: Less than that may be chance.
 _WORSE, _OF_FIRST = 1.3, 0.1
@@ -24,6 +26,8 @@ _GAINED = 0.7
 _NOISE_PEAK = 5
 #: Two corrections that differ by less than this fraction of their peak are of one round.
 _SAME_ROUND = 0.02
+#: A correction ends where it has fallen to this fraction of what is negligible.
+_TAIL = 0.2
 
 
 class Verdict(Enum):
@@ -72,7 +76,7 @@ class Round:
             self.too_fast.append(trial.too_fast)
 
     def close(self, negligible: float) -> Outcome:
-        """Changes the lesson. A tail of less than `negligible` amperes is not kept."""
+        """Changes the lesson. An error of `negligible` amperes is lost in the ADC's noise."""
         lesson, (applied, error, wanted) = self.lesson, self._means()
         errors = Errors(*(self._errors / self.count).tolist())
         chance = Errors(*(self._chance / self.count + negligible).tolist())
@@ -88,15 +92,20 @@ class Round:
         if all(now <= _WORSE * least for now, least in zip(errors, chance, strict=True)):
             verdict = Verdict.NOISE
 
-        # The first rounds are believed wholly, since errors then outweigh the noise.
-        weight = np.clip(3 * self.count / (lesson.shots + self.count), _LEAST_WEIGHT, 1)
         known = _padded(lesson.correction if lesson.shots else applied, len(wanted))
         wanted = applied + lesson.trust * (wanted - applied)
-        found = np.append(known + weight * (wanted - known), lesson.correction[len(wanted) :])
-        lesson.correction, lesson.proven = _trimmed(found, negligible), _trimmed(applied, 0)
+        step = self._weights(wanted - known, negligible) * (wanted - known)
+        found = np.append(known + step, lesson.correction[len(wanted) :])
+        lesson.correction, lesson.proven = _trimmed(found, _TAIL * negligible), _trimmed(applied, 0)
         lesson.errors, lesson.shots = errors, lesson.shots + self.count
         lesson.trust = min(lesson.trust * (1.5 if gained else 1), 1)
         return Outcome(lesson, self.count, errors, error, verdict)
+
+    def _weights(self, news: Array, negligible: float) -> Array:
+        """What may be noise is averaged over the shots. Larger news is believed sooner."""
+        share = self.count / (self.lesson.shots + self.count)
+        low, high = np.clip([share, _EAGERNESS * share], _LEAST_WEIGHT, 1)
+        return np.asarray(low + (high - low) * news**2 / (news**2 + negligible**2))
 
     def _made_it_worse(self, applied: Array, errors: Errors, chance: Errors) -> bool:
         lesson = self.lesson

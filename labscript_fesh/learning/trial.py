@@ -95,6 +95,8 @@ def trial_of(recording: Recording, move: MoveRow, neighbours: list[int]) -> Tria
         return Unusable.OUT_OF_REACH
     if abs(move["wake"]) < move["size"]:
         spent |= lagging & (np.abs(wanted) > MOST_OF_SIZE * move["size"]) & (samples < needed)
+    # Nothing steers the end of a fall to 0 A, so no plan would help it.
+    spent &= planned[-1] > 0
     # Near 0 A the MOSFETs are barely on, and what they do there does not repeat.
     counted = np.abs(error) * (planned > _LAG * planned.max())
     settled = counted[round(arrived) + SETTLED_AFTER :].max(initial=0)

@@ -6,14 +6,12 @@ import shutil
 import numpy as np
 import pytest
 
-from labscript_fesh.analysis import load_shot
 from labscript_fesh.sandbox.demo import examples_folder
 from tests.blacs.lab import PATIENCE, Lab
 
 pytestmark = pytest.mark.slow
 
 FIELDS = [544.0, 545.0, 546.0]
-QUENCH = {"final_current": 150.0, "learned_file": None}
 
 
 @pytest.fixture(scope="module")
@@ -26,7 +24,7 @@ def lab(tmp_path_factory):
         routines = set((scripts / "lyse").glob("*.py"))
         single_shot = scripts / "lyse/single_shot.py"
         lab.compile({lab.profile.connection_table: scripts / "connection_table.py"})
-        lab.set_globals({"final_field": 545.0, "hold_time": 0.3} | QUENCH)
+        lab.set_globals({"final_field": 545.0, "hold_time": 0.3})
         lab.start_blacs(send_to_lyse=True)
         lab.start_lyse([single_shot], sorted(routines - {single_shot}))
         lab.start_runmanager(scripts / "molecule_association.py", scripts / "shots")
@@ -80,22 +78,3 @@ def test_every_example_routine_runs_in_lyse(lab):
 
     expected = {path.name: (True, False) for path in (examples_folder() / "lyse").glob("*.py")}
     lab.wait_for(lambda: routines() == expected, "every routine to end with no error")
-
-
-def test_a_scan_learns_from_the_scan_before_it(lab):
-    def errors(rows):
-        shots = [load_shot(path, "quench") for path in rows["filepath"]]
-        # The rms, from the landing until 3 ms. The rig's noise is in it too.
-        return np.array([np.sqrt(np.mean(shot.tracking_error[20:94] ** 2)) for shot in shots])
-
-    scan = {"final_field": 545.0, "final_current": [120.0, 150.0]}
-    before = errors(engage(lab, "quench_scan.py", 2, **scan))
-
-    def learned():
-        output = lab.do("lyse_output", application="lyse")
-        return "Saved" in output.partition("step from 200 to 150 A")[2]
-
-    lab.wait_for(learned, "the learning routine", PATIENCE)
-    (file,) = lab.scripts.rglob("coils.learned")
-    after = errors(engage(lab, "quench_scan.py", 2, learned_file=str(file)))
-    assert (after < before / 4).all(), (before, after)

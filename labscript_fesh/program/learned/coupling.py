@@ -30,7 +30,7 @@ _LAGS = (0.25e-3, 1e-3)
 #: The rate itself, each lag, and the rate's change, which stands for a small delay.
 TERMS = len(_LAGS) + 2
 #: Seconds after a change for which it is fed forward, and samples before it that the gate leads.
-_AFTER, _BEFORE = 5 * max(_LAGS), 8
+_AFTER, BEFORE = 5 * max(_LAGS), 8
 #: ADC steps. A smaller disturbance is left to the feedback, which needs no words to be uploaded.
 _TOLERATED_CODES = 100
 #: Samples in which the feedback answers a disturbance.
@@ -92,7 +92,7 @@ def stirs(
     edges = np.concatenate([[0], stops[path.count == 0], stops[-1:]])
     at = stops[changes - 1]
     section = np.minimum(np.searchsorted(edges, at, side="right"), len(edges) - 1)
-    starts = np.maximum(at - _BEFORE, edges[section - 1])
+    starts = np.maximum(at - BEFORE, edges[section - 1])
     for first, stop in union(starts, np.minimum(at + after, edges[section])).tolist():
         cuts = [first, *edges[(edges > first) & (edges < stop)].tolist(), stop]
         for begin, end in pairwise(cuts):
