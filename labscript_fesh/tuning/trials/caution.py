@@ -48,6 +48,8 @@ _LEAST_WATCH, _WATCHED_LAGS = 0.025, 6
 #: A step's time is lengthened by this share of the trust that is lacking. A supply in its current
 #: limit recovers more slowly than any replica.
 _TIME_MARGIN = 0.3
+#: Seconds: a bench whose every step settles this soon after its landing is on time.
+_ON_TIME = 1e-4
 #: `step` adds a sample anyway, and the true current is most of one ahead of its readings.
 _SPARE_SAMPLES = 1
 _PAUSE, _CLOSING = MOVE.pack(pause=1), MOVE.largest("closing")
@@ -98,6 +100,8 @@ def find_caution(
 
     used = map(Fractions, np.interp(goals, rows, travel), np.interp(goals, rows, landing))
     overshoots, settlings = np.transpose(list(map(trials.worst, goals, used)))
+    if settlings.max() < _ON_TIME:
+        settlings[:] = 0.0
     caution = [significant(it, 3) for it in (travel, landing, _envelope(rows, goals, settlings))]
     return Findings(with_caution(schedule, caution), goals, overshoots)
 
