@@ -142,8 +142,8 @@ def test_the_first_failure_names_the_fault(check, options, name, cause):
     ids=str,
 )
 def test_each_other_check_can_fail(check, tmp_path, plant, options, name, cause):
-    file = plant_file(tmp_path, **plant)
-    found = check("--loop-back", "--yes", "--expect", "interlock", plant=file, **options)
+    file = {"plant": plant_file(tmp_path, **plant)} if plant else {}
+    found = check("--loop-back", "--yes", "--expect", "interlock", **file, **options)
     assert found[name][0] == "FAIL" and cause in found[name][1]
     assert found[name][1].count("of its weight") <= 1
 

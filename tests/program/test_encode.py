@@ -92,7 +92,7 @@ def test_only_a_slope_gets_feed_forward_and_a_jump_gets_no_kick():
     line.current(0.01, 0.01, lambda t: 100 + 500 * t)
     line.current(0.02, 0.01, lambda t: 110 + 5 * (t % 0.002 < 0.001) + np.sin(1000 * t))
     line.current(0.04 + PERIOD / 2, 0.01, lambda t: 50 + 5000 * t)
-    (section,) = played(line.compile(0.06))
+    (section,) = played(line.compile(0.06, warn=lambda _: None))
     change = np.abs(np.diff(section.amps))
     sloped = section.kind[1:] != Kind.HOLD
     assert np.count_nonzero(change > 1) == 13 and not sloped[change > 1].any()

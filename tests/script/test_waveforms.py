@@ -91,7 +91,14 @@ def test_the_saved_setpoint_trace_is_labscripts_function_for_every_method(lab):
         for name, (t, function) in functions.items():
             trace = file[f"data/traces/{name}_setpoint"][()]
             assert len(trace) in (2284, 2285)
-            assert np.abs(trace["values"] - function(trace["t"] - t)).max() < STEP
+            # The loop's steps fall between the program's samples, and play the line between them.
+            # So the first and the last step have a part of the neighbouring instruction.
+            times, values = trace["t"][1:-1], trace["values"][1:-1]
+            before = np.floor(times / 32e-6) * 32e-6
+            ends = function(before - t), function(before + 32e-6 - t)
+            line = ends[0] + (ends[1] - ends[0]) * (times - before) / 32e-6
+            # Each sample is within a step, and the controller rounds the line to half a step more.
+            assert np.abs(values - line).max() < 1.5 * STEP, name
 
 
 def test_the_papers_shot(lab, coil):

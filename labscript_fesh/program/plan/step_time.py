@@ -91,7 +91,6 @@ class StepTimer:
         pace, period = self._pace(approach.schedule), self._settings.sample_period
         if pace is None:
             return period
-        # A step to 0 A is not steered. It is timed as a step to one ADC code, which is slower.
         goal = min(max(goal, pace.amps_per_code), self._settings.full_scale)
         level = self._amps(approach, approach.settled)
         planned = self._rehearsed(approach, goal) if approach.triggers else None
@@ -116,6 +115,8 @@ class StepTimer:
         """Seconds until the planner's own path has landed; None if the shot will be refused."""
         settings, t = self._settings, approach.step.start
         begins = min(approach.triggers[0], *(it.start for it in (*approach.recent, approach.step)))
+        # A step to 0 A is not steered. It is timed as one to the least current that is.
+        goal = max(goal, (c.NEGLIGIBLE_CODES + 1) * settings.amps_per_code)
         calls = [
             Instruction(begins - 1, begins - 1, *approach.settled, "start"),
             *approach.recent,
