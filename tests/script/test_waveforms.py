@@ -98,7 +98,9 @@ def test_the_saved_setpoint_trace_is_labscripts_function_for_every_method(lab):
             ends = function(before - t), function(before + 32e-6 - t)
             line = ends[0] + (ends[1] - ends[0]) * (times - before) / 32e-6
             # Each sample is within a step, and the controller rounds the line to half a step more.
-            assert np.abs(values - line).max() < 1.5 * STEP, name
+            # It knows the time to one cycle of its clock.
+            allowed = 1.5 * STEP + np.abs(ends[1] - ends[0]) * 20e-9 / 32e-6
+            assert (np.abs(values - line) < allowed).all(), name
 
 
 def test_the_papers_shot(lab, coil):
