@@ -80,13 +80,15 @@ class Round:
         lesson, (applied, error, wanted) = self.lesson, self._means()
         errors = Errors(*(self._errors / self.count).tolist())
         chance = Errors(*(self._chance / self.count + negligible).tolist())
+        best = np.array(lesson.errors)
+        allowed = _WORSE * best + _OF_FIRST * np.array(lesson.first_errors) + chance
         if not lesson.shots:
             lesson.first_errors = errors
-        elif self._made_it_worse(applied, errors, chance):
+        elif self._worse(applied, errors, allowed):
             lesson.correction, lesson.trust = lesson.proven, max(lesson.trust / 2, _LEAST_TRUST)
             return Outcome(lesson, self.count, errors, error, Verdict.TAKEN_BACK)
 
-        gained = any(now < _GAINED * was for now, was in zip(errors, lesson.errors, strict=True))
+        gained = bool((np.array(errors) < np.minimum(_GAINED * best, best - chance)).any())
         untried = np.abs(applied - _padded(lesson.proven, len(applied))).max() < negligible
         verdict = Verdict.MORE if gained or untried or not lesson.shots else Verdict.STALLED
         if all(now <= _WORSE * least for now, least in zip(errors, chance, strict=True)):
@@ -96,8 +98,11 @@ class Round:
         wanted = applied + lesson.trust * (wanted - applied)
         step = self._weights(wanted - known, negligible) * (wanted - known)
         found = np.append(known + step, lesson.correction[len(wanted) :])
-        lesson.correction, lesson.proven = _trimmed(found, _TAIL * negligible), _trimmed(applied, 0)
-        lesson.errors, lesson.shots = errors, lesson.shots + self.count
+        # Rounds are held against the best one, or an error could creep up a little in each.
+        if gained or not lesson.shots or not self._worse(applied, errors, best):
+            lesson.proven, lesson.errors = _trimmed(applied, 0), errors
+        lesson.correction = _trimmed(found, _TAIL * negligible)
+        lesson.shots += self.count
         lesson.trust = min(lesson.trust * (1.5 if gained else 1), 1)
         return Outcome(lesson, self.count, errors, error, verdict)
 
@@ -107,17 +112,14 @@ class Round:
         low, high = np.clip([share, _EAGERNESS * share], _LEAST_WEIGHT, 1)
         return np.asarray(low + (high - low) * news**2 / (news**2 + negligible**2))
 
-    def _made_it_worse(self, applied: Array, errors: Errors, chance: Errors) -> bool:
+    def _worse(self, applied: Array, errors: Errors, allowed: Array) -> bool:
+        """Whether an error is above what is allowed, through a change of the correction."""
         lesson = self.lesson
         change = np.abs(applied - _padded(lesson.proven, len(applied)))
         # What was changed just before a move settles still shows once it has.
         changes = change.max(), change[round(lesson.arrival) + SETTLED_AFTER // 2 :].max(initial=0)
-        return any(
-            now > _WORSE * before + _OF_FIRST * first + least and changed > _BLAME * (now - before)
-            for now, before, first, least, changed in zip(
-                errors, lesson.errors, lesson.first_errors, chance, changes, strict=True
-            )
-        )
+        blamed = np.array(changes) > _BLAME * np.subtract(errors, lesson.errors)
+        return bool((blamed & (np.array(errors) > allowed)).any())
 
     def _means(self) -> Array:
         return np.asarray(self._sums[:3] / self._sums[3])

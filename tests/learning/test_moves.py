@@ -125,6 +125,18 @@ def test_a_round_that_made_it_worse_is_taken_back(lab):
     assert settling(*lab.replay(quench()), 150)[0] < 0.01
 
 
+def test_an_error_that_creeps_up_is_taken_back(lab):
+    good = load_learned(lab.file)[0].lessons[1].correction
+    bump = np.exp(-(((np.arange(len(good)) - 70) / 10) ** 2))
+    for amps in 0.015 * np.arange(1, 9):
+        coils = load_learned(lab.file)
+        coils[0].lessons[1].correction = good + amps * bump
+        save_learned(lab.file, coils)
+        said = lab.rounds(1, quench()).splitlines()[2]
+    assert "step from 200 to 150 A" in said and "taken back" in said
+    assert settling(*lab.replay(quench()), 150)[0] < 0.02
+
+
 def test_it_follows_a_bench_that_has_changed(lab):
     lab.url = "virtual://coil?heat=0"
     assert settling(*lab.replay(quench()), 150)[0] > 0.1

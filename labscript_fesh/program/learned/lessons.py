@@ -59,7 +59,7 @@ class Lesson:
     arrival: float
     #: Amperes to add to the set-point, in each sample from the move's first.
     correction: Array
-    #: The last correction that was played and not taken back, and the errors that it left.
+    #: The best correction that has been played, and the errors that it left.
     proven: Array
     errors: Errors
     #: Those of the first round.
