@@ -140,6 +140,12 @@ def test_the_correction_leaves_room_for_that_of_the_mains():
     assert 99.95 < played(program)[0].amps.max() <= 100 - 0.02
 
 
+def test_a_move_that_outlasts_the_eddy_currents_leaves_no_correction_behind():
+    line = timeline(TUNED, max_slew=5000, eddy_currents=EddyCurrents([0.05], [3e-4]))
+    line.current(0.001, 0, 100)
+    assert played(compiled(line, 0.1)[0])[0].amps[-1] == pytest.approx(100, abs=1e-4)
+
+
 def test_small_pieces_give_the_same_path(monkeypatch):
     def amps():
         line = from_level(100)

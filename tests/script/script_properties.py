@@ -81,7 +81,12 @@ def _late_steps(script, written, flowed):
     """Each is within 1 % when it said, unless the compiler has said that it will not be."""
     eddy = script.options.get("eddy_currents")
     seen = eddy.seen(flowed.t, flowed.current, held=False) if eddy else flowed.current
+    # The compiler says when a wait comes so soon that the field is then off for a while.
+    early = any("before the eddy currents have died away" in each for each in written.warnings)
+    waits = np.array(written.lab.program().section_starts[1:] if early else ())
     for t, seconds, goal in written.steps:
+        if any((waits < t) & (t < waits + 3 * (eddy.time_constant[0] if eddy else 0))):
+            continue
         # At 0 A nothing can cancel the eddy currents of earlier moves.
         field = seen if goal else flowed.current
         if any(f"step at t = {round(t, 10):.12g} s" in each for each in written.warnings):

@@ -6,7 +6,7 @@ from tests.script.script_properties import broken
 
 #: Each of these once found a fault: at a brief off, after open loop, at a trigger, or with no
 #: feed-forward.
-FOUND = [80, 129, 184, 200, 220, 254, 328, 364, 631, 680, 705]
+FOUND = [80, 129, 184, 200, 220, 254, 328, 364, 631, 680, 705, 1050, 1392]
 
 
 @pytest.mark.parametrize("seed", [*range(12), *FOUND])

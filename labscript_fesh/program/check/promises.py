@@ -1,5 +1,6 @@
 """Warns where the finished script makes the time that `step` returned untrue."""
 
+from bisect import bisect_right
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,9 +9,10 @@ from gateware_amaranth.interface.records import Drive
 
 from ...coil.gains import GainSchedule
 from ..plan.approach import Surroundings
+from ..plan.eddy_filter import WITHDRAWAL
 from ..plan.step_time import Promise, StepTimer
 from ..written.calls import Calls
-from ..written.instructions import time_text
+from ..written.instructions import TICKS_PER_SECOND, time_text
 from ..written.levels import OFF
 from ..written.script import Script
 
@@ -50,6 +52,12 @@ def _reasons(
             yield f"a series switch opens at {time_text(ticks)}. Open it later"
         if np.any((opens <= step.start) & (closed > script.grid.stop)):
             yield "its series switch never closes. Close it before the step"
+
+    if script.eddy_currents is not None:
+        until = promise.due + round(WITHDRAWAL * TICKS_PER_SECOND)
+        for ticks in around.triggers[bisect_right(around.triggers, step.start) :][:1]:
+            if ticks < until:
+                yield f"its eddy correction fades before the wait at {time_text(ticks)}. Wait later"
 
     approach = timer.approach(step, around)
     schedules = [

@@ -23,6 +23,7 @@ from ..check.true_current import expected_current
 from ..track import PIECE_ROWS, Track
 from ..written.instructions import SLEW_ROUNDING
 from ..written.script import Script
+from .pace import pace_of
 
 #: A track and the amperes before it, to the track that will be played, with no warnings.
 Planner = Callable[[Track, float], Track]
@@ -30,7 +31,7 @@ Planner = Callable[[Track, float], Track]
 #: The correction keeps to this share of what the supply can drive, so that the loop has room.
 _SUPPLY_SHARE = 0.95
 #: Seconds over which what is left of the correction is withdrawn before a wait.
-_WITHDRAWAL = 1e-3
+WITHDRAWAL = 1e-3
 #: An error of the field is worth a warning above this share of the coil's upper limit.
 _NOTICED = 3e-6
 #: The field has settled within this share of itself, or else this many amperes.
@@ -56,7 +57,10 @@ def cancel_eddy_currents(
     lagged = np.full(len(script.eddy_currents.fraction), start)
     # The controller holds the written value at a wait, and after a shot that stays on.
     pauses = script.grid.firsts[1 : None if s.hold_after_shot else -1]
-    for written in _opened(pieces, inverse.tail_samples):
+    # The eddy currents of a planned move only begin to die away when that has landed.
+    paces = [pace_of(each, s) for each in script.schedules if planner is not None]
+    longest_move = max((pace.longest_move(s.limits[1]) for pace in paces if pace), default=0)
+    for written in _opened(pieces, inverse.tail_samples + math.ceil(longest_move)):
         wanted = expected_current(written, script)
         free = (written.drive == Drive.CURRENT) & (wanted > 0) & (written.count > 0)
         lowest = np.where(free, np.minimum(wanted, max(s.limits[0], s.amps_per_code)), wanted)
@@ -205,7 +209,7 @@ def _samples_before(pauses: NDArray[np.int64], written: Track) -> Array:
 def _withdrawn(change: Array, ahead: Array, s: CoilSettings) -> Array:
     """Brought smoothly to 0 before a pause, and left out where it is under half an ADC step."""
     seconds = ahead * s.sample_period
-    change = change * np.sin(np.pi / 2 * np.minimum(seconds / _WITHDRAWAL, 1)) ** 2
+    change = change * np.sin(np.pi / 2 * np.minimum(seconds / WITHDRAWAL, 1)) ** 2
     if s.max_slew is not None:
         change = np.clip(change, -s.max_slew * seconds, s.max_slew * seconds)
     return change * (np.abs(change) > s.amps_per_code / 2)

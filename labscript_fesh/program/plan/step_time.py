@@ -147,7 +147,13 @@ class StepTimer:
         start = self._amps(approach, (Drive(track.drive[0]), track.value[0]))
         moves = walk(Survey(script, track, start)).moves
         landed = int(grid.ticks(moves[-1].stop - 1)) if moves else t
-        return max(landed - t, 0) / TICKS_PER_SECOND
+        seconds, eddy = max(landed - t, 0) / TICKS_PER_SECOND, self._calls.eddy_currents
+        interrupts = bool(moves) and moves[-1].first < grid.sample(t) < moves[-1].stop
+        if eddy is not None and (interrupts or Drive.GATE in track.drive):
+            # The correction only estimates what flowed then, so its error must die away by itself.
+            excess = np.abs(eddy.fraction).sum() / c.FEEDBACK_SETTLED
+            seconds += float(eddy.time_constant.max() * np.log1p(excess))
+        return seconds
 
     def _feedback_time(
         self, schedule: GainSchedule, gains: Gains | GainSchedule, level: float | None, goal: float

@@ -48,16 +48,19 @@ class Survey:
         codes = np.rint(self.goal / settings.amps_per_code)
         #: The set-point is 0 A, or as near as the rounding of a ramp's end may leave it.
         self.idle = closed & (codes <= c.NEGLIGIBLE_CODES)
-        #: A plan can steer the row. One that is off or in open loop has no set-point, and the
-        #: current falls fastest to a plain 0 A if it is left alone.
-        self.steered = closed & ~(self.idle & ~single & (settings.max_slew is None))
+        # The current falls fastest to a plain 0 A if it is left alone. It cannot be left for only a
+        # part of the way, since the set-point would then have to jump back up to it.
+        left_alone = self.idle & ~single & (settings.max_slew is None)
+        left_alone &= ~self._cut_short(left_alone & np.append((closed & ~self.idle)[1:], False))
+        #: A plan can steer the row. One that is off or in open loop has no set-point.
+        self.steered = closed & ~left_alone
         self.after_open_loop = closed & before(track.drive == Drive.GATE, False)
 
         # A later piece of the shot does not begin at a trigger.
         opens_shot = script.grid.sample(script.sources[track.source[0]].start) == 0
         at_trigger = before(track.count == 0, bool(opens_shot))
         #: The row follows so brief an off that the readings may still show a current.
-        self.resumes = closed & before(self._brief_off(), False)
+        self.resumes = closed & before(self._cut_short(track.drive == Drive.OFF), False)
         #: The controller plays only some part of the row's first sample, by chance.
         self.partly_played = at_trigger | self.after_open_loop | self.resumes
 
@@ -107,8 +110,9 @@ class Survey:
             self.paces[self.track.schedule.item(row)],
         )
 
-    def _brief_off(self) -> Flags:
-        off = (self.track.drive == Drive.OFF) & (self.track.count > 0) & (self.goal_before > 0)
+    def _cut_short(self, falls: Flags) -> Flags:
+        """Those of these rows that end before the readings have fallen to nothing."""
+        off = falls & (self.track.count > 0) & (self.goal_before > 0)
         for rows, pace in self.by_pace(off):
             falling = pace.stage.fall_time(self.goal_before[rows]) * self.settings.sample_rate
             off[rows] = self.track.count[rows] < falling + pace.lead + 1
