@@ -20,6 +20,10 @@ _FAINT = 5e-4
 #: The first half of the rise counts this much more. Nothing else shows the inductance so directly,
 #: and without that weight, transistors of another law would be fitted with a false one.
 _EARLY_RISE_WEIGHT = 5.0
+#: The errors above allow for transistors of another law. Where the law fits, the static curve is
+#: this many times more exact, and the sweeps count this many times less, since their errors go
+#: together where the MOSFETs leave saturation.
+_STATIC_PRECISION, _SWEEP_DOUBT = 10.0, 30.0
 #: Without edges, the rate of rise must be known within this share.
 _KNOWN = 0.05
 
@@ -46,6 +50,10 @@ def identify(response: Response, network: Network) -> tuple[CoilModel, float]:
                 "the response does not show how fast the current can rise: run `fesh measure` "
                 "again, without --max-slew"
             )
+    if misfit < 1:
+        problem.trust_the_static_curve()
+        with np.errstate(all="ignore"):
+            found = problem.solve_from(found.x, 30)
     return CoilModel(*significant(astuple(problem.model(found.x)), 6)), misfit * _ERROR
 
 
@@ -67,6 +75,11 @@ class _Problem:
         self.lag = network.lags * network.effective_inductance + self.chain.delay
         self.errors = np.hypot(_ERROR, network.noises / 2)
         self.prior = np.zeros(9)
+
+    def trust_the_static_curve(self) -> None:
+        """For a bench that obeys the law. Steps near the supply's ceiling need that precision."""
+        self.gate_errors = self.gate_errors / _STATIC_PRECISION
+        self.errors = self.errors * _SWEEP_DOUBT
 
     def model(self, x: Array) -> CoilModel:
         supply, spare, inductance, _, square_law, softness, modulation, clamp, share = np.exp(x)
