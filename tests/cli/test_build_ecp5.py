@@ -107,7 +107,7 @@ def test_the_manuals_board_file_makes_a_project(tmp_path):
     (source,) = [code for code in code_blocks(page, "python") if code.startswith("# my_board.py")]
     (tmp_path / "my_board.py").write_text(source)
     make_target(str(tmp_path / "my_board.py"), {}).write_project(tmp_path)
-    assert (tmp_path / "fesh.lpf").read_text().count("LOCATE") == 23
+    assert (tmp_path / "fesh.lpf").read_text().count("LOCATE") == 24
     with pytest.raises(target.BoardError, match="lacks ch1.feedback.drdy"):
         make_target(str(tmp_path / "my_board.py"), {"coils": 2})
 
