@@ -42,7 +42,8 @@ class Follower:
         """
         if delayed := min(self._delay, samples):
             end = len(self.path) + delayed
-            self._chase(pace, self._goal, 0.0, delayed)
+            if self.level != self._goal:
+                self._chase(pace, self._goal, 0.0, delayed)
             self.path += [self.level] * (end - len(self.path))
             self._delay -= delayed
         if not self._delay:

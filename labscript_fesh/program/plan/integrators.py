@@ -39,11 +39,12 @@ def stretches(survey: Survey, moves: list[Move]) -> list[Stretch]:
             # before. It runs at the foot of a rise, and is held again from there on.
             begins = min(leg.offset + leg.pace.lead, stop)
             edges = leg.offset, begins, _end_of_foot(leg, move.path, begins, stop), stop
-            words = _hold(leg) | PAUSE, PAUSE, _hold(leg) | PAUSE
+            hold = _hold(leg)
+            words = hold | PAUSE, PAUSE, hold | PAUSE
             for (first, end), word in zip(pairwise(edges), words, strict=True):
                 found.append(Stretch(move.first + first, move.first + end, word))
         if move.arrived:
-            found += _after(move, calm_until.item(move.rows[-1]))
+            found += _after(move, hold, calm_until.item(move.rows[-1]))
     return [each for each in found if each.stop > each.first]
 
 
@@ -89,11 +90,11 @@ def _end_of_foot(leg: Leg, path: list[float], start: int, stop: int) -> int:
     return next((index for index in range(start, stop) if path[index] >= top), stop)
 
 
-def _after(move: Move, until: int) -> list[Stretch]:
+def _after(move: Move, hold: int, until: int) -> list[Stretch]:
     leg = move.legs[-1]
     held = min(move.stop + c.HOLD_AFTER * len(move.path), until)
     paused = min(move.stop + round(c.PAUSE_AFTER * leg.pace.slowest(move.path[-1])), until)
-    hold, both = _hold(leg), min(held, paused)
+    both = min(held, paused)
     return [
         Stretch(move.stop, both, hold | PAUSE),
         Stretch(both, held, hold),

@@ -50,6 +50,8 @@ class StepTimer:
     def __init__(self, calls: Calls) -> None:
         self._calls, self._settings = calls, calls.settings
         self._period = period_ticks(calls.settings)
+        #: Both by the `id` of a schedule.
+        self._memories: dict[int, int] = {}
         self._paces: dict[int, Pace | None] = {}
         #: By the `id` of the step.
         self.promises: dict[int, Promise] = {}
@@ -71,7 +73,10 @@ class StepTimer:
     def memory(self, ticks: int) -> int:
         """The ticks before a step within which anything can still matter to it."""
         schedule = self._calls.gains.schedule_at(ticks)
-        return max(self._longest_move(schedule, self._settings.limits[1]), 0)
+        if id(schedule) not in self._memories:
+            longest = self._longest_move(schedule, self._settings.limits[1])
+            self._memories[id(schedule)] = max(longest, 0)
+        return self._memories[id(schedule)]
 
     def seconds(self, approach: Approach) -> float:
         calls, step = self._calls, approach.step
