@@ -47,7 +47,7 @@ def test_in_open_loop_too():
     "wave",
     [
         lambda t: sine(300, 1)(t) + sine(29e3, 0.005)(t),
-        lambda t: 2000 * t + sine(40e3)(t),
+        lambda t: 2000 * t + sine(31250)(t),
         lambda t: sine(30e3)(t) * (np.abs(t - 0.023) < 1e-3),
         lambda t: 0.05 * np.sin(2 * np.pi * 4e5 * t**2),
         lambda t: 0.05 * square(2 * np.pi * 20e3 * t),

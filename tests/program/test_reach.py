@@ -26,7 +26,8 @@ def test_more_than_the_supply_can_drive_is_warned_of(duration):
         return [each for each in compiled(line, 0.3)[1] if "asks for more" in each]
 
     # 7.2 V over 32 mΩ.
-    assert amps_in(*warnings(240)) == pytest.approx(225, rel=0.02)
+    (warning,) = warnings(240)
+    assert amps_in(warning) == pytest.approx(225, rel=0.02)
     assert not warnings(205)
 
 

@@ -13,6 +13,8 @@ from labscript_fesh.coil.gains import model_of
 from labscript_fesh.tuning import fit, tune
 from tests.tuning import rig
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 LOW, HIGH = "virtual://coil?supply=7.2", "virtual://coil?supply=12.5"
 OTHER = f"virtual://coil?plant={rig.EXAMPLE_PLANT}"

@@ -37,6 +37,7 @@ def test_a_coil_that_is_the_model_is_not_slowed():
     assert "model_travel" not in schedule(LARGE).to_dict()
 
 
+@pytest.mark.slow
 def test_a_slow_gate_costs_time_and_not_overshoot():
     coil, steps = DEFAULT.but(gate_resistance=1000), some_steps(250, 16, seed=4)
     gains = schedule(coil)
